@@ -1,0 +1,5 @@
+"""Vendor drivers, usable without Bluesky or Ophyd. None has met real hardware."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

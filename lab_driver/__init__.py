@@ -1,0 +1,3 @@
+"""Characterize, program and predict multi-port interferometers."""
+
+__version__ = "0.1.0"

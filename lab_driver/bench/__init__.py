@@ -1,0 +1,5 @@
+"""Validate a bench file, build its devices, and run a job on them."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

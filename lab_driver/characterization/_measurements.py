@@ -1,0 +1,88 @@
+"""The counts that a characterization starts from. Ports count from 0."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lab_driver.optics import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Singles:
+    """Repeated single-photon counts with one input lit.
+
+    Attributes
+    ----------
+    input : int
+        The lit port.
+    counts : ndarray, shape (repetitions, modes)
+        Raw counts; NaN where an output was not counted. Each repetition has its own brightness.
+    background : ndarray, same shape, optional
+        How many of those counts are expected to be dark counts.
+    """
+
+    input: int
+    counts: NDArray[np.float64]
+    background: NDArray[np.float64] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Coincidences against delay for one pair of inputs: a curve for each pair of outputs.
+
+    The curves of one point were counted together, and so share the source's brightness. Delays come
+    in any order and may repeat. Scans with equal ``inputs`` share their zero of delay.
+
+    Attributes
+    ----------
+    inputs : (int, int)
+        The ports of the first and the second photon.
+    sources : (int, int)
+        Where their spectra are in `Measurements.spectra`.
+    outputs : ndarray, shape (curves, 2)
+    delay_fs : ndarray, shape (points,)
+    counts : ndarray, shape (curves, points)
+        Raw coincidences; NaN where a curve lacks a point.
+    duration_s : ndarray, shape (points,), optional
+        Counting times, if they are known. Otherwise they are taken as equal.
+    accidentals : ndarray, shape (curves, points), optional
+        How many of the counts are expected to be accidental.
+    monitor : ndarray, shape (points,), optional
+        A count that is proportional to brightness times duration and does not depend on the delay,
+        such as the sum of the singles less dark counts.
+    """
+
+    inputs: tuple[int, int]
+    sources: tuple[int, int]
+    outputs: NDArray[np.int64]
+    delay_fs: NDArray[np.float64]
+    counts: NDArray[np.float64]
+    duration_s: NDArray[np.float64] | None = None
+    accidentals: NDArray[np.float64] | None = None
+    monitor: NDArray[np.float64] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Everything measured on one interferometer.
+
+    Attributes
+    ----------
+    modes : int
+    singles : tuple of Singles
+        At most one for each input.
+    scans : tuple of Scan
+    spectra : tuple of Spectrum
+        One for each source: two for a movable pair, or one for each input.
+    calibration : Measurements, optional
+        The same for the reference splitter, fed by the first two sources.
+    """
+
+    modes: int
+    singles: tuple[Singles, ...]
+    scans: tuple[Scan, ...]
+    spectra: tuple[Spectrum, ...]
+    calibration: Measurements | None = None

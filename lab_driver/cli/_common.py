@@ -1,0 +1,48 @@
+"""What every command shares: output, progress, and the options that recur."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+SeedOption = Annotated[int, typer.Option(min=0, help="Seed of everything random.")]
+BenchArgument = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench file.")]
+OutOption = Annotated[
+    Path | None, typer.Option(help="Folder to write into. Nothing in it is overwritten.")
+]
+
+
+def say(text: str) -> None:
+    """Print a remark on standard error."""
+    typer.echo(text, err=True)
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Print warnings on standard error."""
+    for message in messages:
+        say(f"warning: {message}")
+
+
+def emit(as_json: bool, payload: Mapping[str, Any], text: str) -> None:
+    """Print a command's outcome, for a script or for a person."""
+    typer.echo(json.dumps(payload, allow_nan=False) if as_json else text)
+
+
+def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
+    """Return rows as aligned plain text."""
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, float, float], None]]:
+    """Yield ``update(label, done, total)``, which shows progress and time left on standard error."""
+    from lab_driver.cli._progress import ProgressDisplay
+
+    with ProgressDisplay() as display:
+        yield display.update

@@ -1,0 +1,23 @@
+"""The errors and the warning that lab_driver raises on purpose."""
+
+__all__ = ["InputError", "InstrumentError", "LabDriverError", "LabDriverWarning", "RunError"]
+
+
+class LabDriverError(Exception):
+    """A failure whose message names the place and the cause."""
+
+
+class InputError(LabDriverError, ValueError):
+    """A file, setting or argument cannot be used. The command line exits with 2."""
+
+
+class InstrumentError(LabDriverError, RuntimeError):
+    """An instrument failed, or missed its deadline. The command line exits with 1."""
+
+
+class RunError(LabDriverError, RuntimeError):
+    """A run could not go on. The command line exits with 1."""
+
+
+class LabDriverWarning(UserWarning):
+    """The work went on, but the user should know."""

@@ -1,0 +1,5 @@
+"""Spectra, dip envelopes, the port-phase gauge and distances between unitaries."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,10 @@
+from ._envelope import Envelope as Envelope
+from ._estimate import Estimate as Estimate
+from ._gauge import align as align
+from ._gauge import fidelity as fidelity
+from ._gauge import fix_gauge as fix_gauge
+from ._gauge import frobenius_error as frobenius_error
+from ._gauge import haar_unitary as haar_unitary
+from ._gauge import nearest_unitary as nearest_unitary
+from ._gauge import trace_distance as trace_distance
+from ._spectrum import Spectrum as Spectrum

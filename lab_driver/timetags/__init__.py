@@ -1,0 +1,5 @@
+"""Time tags in, singles, pairs and n-fold patterns out."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
