@@ -1,0 +1,217 @@
+"""Counts of a whole characterization in closed form, with no instruments in between."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lab_driver.characterization import Measurements, Scan, Singles
+from lab_driver.errors import InputError
+from lab_driver.optics import Spectrum
+from lab_driver.simulators._overlap import (
+    Floats,
+    PairKind,
+    builtin_spectra,
+    coherence_time_fs,
+    pair_overlap,
+)
+
+_HALF_SCAN_IN_COHERENCE_TIMES = 3.0
+
+
+def published_input_pairs(modes: int) -> list[tuple[int, int]]:
+    """Return the 2m − 3 pairs that hold input 0 or input 1."""
+    return [(a, b) for a in (0, 1) for b in range(a + 1, modes)]
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """What the interferometer and the reference splitter have in common."""
+
+    rng: np.random.Generator
+    gamma: float
+    singles: float
+    pairs: float
+    delay_fs: Floats
+    spectra: tuple[Spectrum, ...]
+    kind: PairKind
+    repetitions: int
+    noise: bool
+    excess_noise: float
+    drift: float
+    accidentals: float
+    dark_counts: float
+    monitor: bool
+    equal_wings: bool
+
+    def count(self, mean: Floats) -> Floats:
+        if not self.noise:
+            return mean
+        if self.excess_noise > 1:
+            mean = self.rng.gamma(mean / (self.excess_noise - 1), self.excess_noise - 1)
+        return self.rng.poisson(mean).astype(float)
+
+    def brightness(self, points: int) -> Floats:
+        """Return a slow wander about 1 whose rms is ``drift``."""
+        if not self.drift:
+            return np.ones(points)
+        cycles, start = self.rng.uniform(0.5, 1.5), self.rng.uniform()
+        wave = np.sin(2 * np.pi * (start + cycles * np.arange(points) / points))
+        return np.exp(np.sqrt(2) * self.drift * wave)
+
+    def singles_of(self, lossy: NDArray[np.complex128], port: int) -> Singles:
+        light = np.abs(lossy[:, port]) ** 2 * self.singles * len(lossy) / self.repetitions
+        mean = np.outer(self.brightness(self.repetitions), light)
+        dark = np.full(mean.shape, self.dark_counts / self.repetitions)
+        return Singles(port, self.count(mean + dark), dark if self.dark_counts else None)
+
+    def scan_of(self, lossy: NDArray[np.complex128], a: int, b: int, zero_fs: float) -> Scan:
+        sources = (0, 1) if len(self.spectra) == 2 else (a, b)
+        overlap = pair_overlap(self.spectra[sources[0]], self.spectra[sources[1]], self.kind)
+        first, second = np.triu_indices(len(lossy), 1)
+        direct, crossed = lossy[first, a] * lossy[second, b], lossy[second, a] * lossy[first, b]
+        wings = np.abs(direct) ** 2 + np.abs(crossed) ** 2
+        interference = 2 * self.gamma * (direct * crossed.conj()).real
+        rate = wings[:, None] + np.outer(interference, overlap(self.delay_fs - zero_fs))
+        if self.equal_wings:
+            rate /= np.where(wings > 0, wings, 1)[:, None]
+        else:
+            rate *= len(lossy) ** 2 / 2
+        brightness = self.brightness(len(self.delay_fs))
+        accidentals = np.full(rate.shape, float(self.accidentals))
+        monitored = 1000 * self.pairs * len(lossy) ** 2 * brightness
+        return Scan(
+            inputs=(a, b),
+            sources=sources,
+            outputs=np.column_stack([first, second]),
+            delay_fs=self.delay_fs,
+            counts=self.count(self.pairs * np.maximum(rate, 0) * brightness + accidentals),
+            accidentals=accidentals if self.accidentals else None,
+            monitor=self.count(monitored) if self.monitor else None,
+        )
+
+    def measure(
+        self, lossy: NDArray[np.complex128], pairs: list[tuple[int, int]], zeros_fs: Floats
+    ) -> Measurements:
+        return Measurements(
+            modes=len(lossy),
+            singles=tuple(self.singles_of(lossy, port) for port in range(len(lossy))),
+            scans=tuple(self.scan_of(lossy, a, b, zeros_fs[a, b]) for a, b in pairs),
+            spectra=self.spectra,
+        )
+
+
+def simulate_counts(
+    unitary: ArrayLike,
+    *,
+    seed: int | np.random.Generator,
+    gamma: float = 0.95,
+    singles: float = 1e5,
+    pairs: float = 1e3,
+    delays: int | ArrayLike = 41,
+    spectra: Sequence[Spectrum] | None = None,
+    kind: PairKind = "independent",
+    input_pairs: Iterable[tuple[int, int]] | None = None,
+    repetitions: int = 10,
+    noise: bool = True,
+    excess_noise: float = 1.0,
+    drift: float = 0.0,
+    monitor: bool = False,
+    accidentals: float = 0.0,
+    dark_counts: float = 0.0,
+    calibration: bool = True,
+    reference_reflectivity: float = 0.5,
+    transmission: tuple[float, float] = (0.5, 1.0),
+    input_transmission: ArrayLike | None = None,
+    output_transmission: ArrayLike | None = None,
+    zero_spread: float = 0.3,
+    equal_wings: bool = False,
+) -> Measurements:
+    """Return the counts that characterizing ``unitary`` would give.
+
+    Counts are stated before port losses, for an entry of average size, ``|U_ij|² = 1/m``.
+
+    Parameters
+    ----------
+    unitary : array_like
+        ``U[output, input]``. Any square matrix is taken, so that inner loss can be simulated.
+    seed : int or Generator
+        One seed gives the same losses and zeros of delay with and without ``noise``.
+    gamma : float
+        Mode matching: the factor on the interference term.
+    singles : float
+        Single photons an entry, over all repetitions: each input is sent ``m × singles``.
+    pairs : float
+        Coincidences a delay in the wings of a curve: ``m² × pairs / 2`` pairs are sent.
+    delays : int or array_like
+        The number of even delays over ±3 inverse rms bandwidths, or the delays in fs.
+    spectra : sequence of Spectrum, optional
+        Two for a movable pair, or one for each input. By default two unlike built-in ones.
+    kind : {"independent", "anticorrelated"}
+    input_pairs : iterable of (int, int), optional
+        By default the 2m − 3 published ones. Every pair of outputs is counted.
+    repetitions : int
+        How many parts the singles are counted in.
+    noise : bool
+        False gives the expected counts.
+    excess_noise : float
+        Variance over mean; 1 is Poisson.
+    drift : float
+        Relative rms wander of the brightness within each scan and among repetitions.
+    monitor : bool
+        Whether scans carry a count of that brightness.
+    accidentals, dark_counts : float
+        Expected background: a point of each curve, and an entry of the singles. Both are reported.
+    calibration : bool
+        Whether a reference splitter of ``reference_reflectivity`` is measured too.
+    transmission : (float, float)
+        The range that port transmissions are drawn from, unless ``input_transmission`` and
+        ``output_transmission`` give them.
+    zero_spread : float
+        Each input pair's zero of delay is within this many inverse rms bandwidths of 0.
+    equal_wings : bool
+        Give every curve exactly ``pairs`` in its wings, as if each were counted for its own time.
+    """
+    matrix = np.asarray(unitary, dtype=complex)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
+        raise InputError(f"the matrix must be square with 2 or more ports, not {matrix.shape}")
+    modes = len(matrix)
+    sources = builtin_spectra(2) if spectra is None else tuple(spectra)
+    if len(sources) not in (2, modes):
+        raise InputError(f"give 2 spectra or one for each of {modes} inputs, not {len(sources)}")
+    if not (0 <= gamma <= 1 and 0 <= reference_reflectivity <= 1):
+        raise InputError("gamma and reference_reflectivity must be from 0 to 1")
+    if not min(singles, pairs, accidentals, dark_counts, drift) >= 0:
+        raise InputError("counts and drift must not be negative")
+    if excess_noise < 1 or repetitions < 1:
+        raise InputError("excess_noise and repetitions must be at least 1")
+    wanted = published_input_pairs(modes) if input_pairs is None else list(input_pairs)
+    for a, b in wanted:
+        if a == b or not (0 <= a < modes and 0 <= b < modes):
+            raise InputError(f"input pair {(a, b)} must be two different ports, 0 to {modes - 1}")
+
+    unit_fs = coherence_time_fs(*sources[:2])
+    if isinstance(delays, int | np.integer):
+        delays = np.linspace(-1, 1, delays) * _HALF_SCAN_IN_COHERENCE_TIMES * unit_fs
+    rng = np.random.default_rng(seed)
+    drawn = rng.uniform(*transmission, size=(2, modes))
+    reference_losses = np.sqrt(rng.uniform(*transmission, size=(2, 2)))
+    zeros_fs = rng.uniform(-1, 1, size=(modes, modes)) * zero_spread * unit_fs
+    into = drawn[0] if input_transmission is None else np.asarray(input_transmission, float)
+    out_of = drawn[1] if output_transmission is None else np.asarray(output_transmission, float)
+    setup = _Setup(
+        rng, gamma, singles, pairs, np.asarray(delays, dtype=float), sources, kind, repetitions,
+        noise, excess_noise, drift, accidentals, dark_counts, monitor, equal_wings,
+    )  # fmt: skip
+    measured = setup.measure(np.sqrt(np.outer(out_of, into)) * matrix, wanted, zeros_fs)
+    if not calibration:
+        return measured
+    r, t = np.sqrt([reference_reflectivity, 1 - reference_reflectivity])
+    splitter = np.outer(*reference_losses) * np.array([[r, 1j * t], [1j * t, r]])
+    # No scan uses the diagonal, so it is free to hold the splitter's own zero.
+    reference_zero = np.full((2, 2), zeros_fs[0, 0])
+    reference = replace(setup, spectra=sources[:2]).measure(splitter, [(0, 1)], reference_zero)
+    return replace(measured, calibration=reference)
