@@ -1,0 +1,208 @@
+"""Results, matrices and estimates as JSON. Ports count from 1 there."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import types
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lab_driver.characterization._result import Result
+from lab_driver.errors import InputError
+from lab_driver.formats._new_file import write_new_text
+from lab_driver.formats._text import MEGABYTE, PathLike, read_text
+from lab_driver.optics import Estimate
+
+RESULT_FORMAT = "lab_driver.result"
+RESULT_VERSION = 1
+RESULT_FILE = "result.json"
+MAX_JSON_BYTES = 1000 * MEGABYTE
+
+_PORT_FIELDS = {"inputs", "outputs", "undetermined_phases"}
+_BULKY_FIELDS = {"replicates", "gamma_replicates", "fits"}
+
+
+def matrix_to_json(matrix: ArrayLike) -> dict[str, Any]:
+    """Return ``{"real": rows, "imag": rows}``, with null for what is not finite."""
+    values = np.asarray(matrix, dtype=complex)
+    return {"real": to_json(values.real), "imag": to_json(values.imag)}
+
+
+def estimate_to_json(estimate: Estimate) -> dict[str, Any]:
+    """Return ``{"value": x, "sigma": s}``, with null for what is not finite."""
+    return {"value": to_json(estimate.value), "sigma": to_json(estimate.sigma)}
+
+
+def to_json(value: Any) -> Any:
+    """Return arrays, dataclasses and containers as plain values that hold no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        if np.iscomplexobj(value):
+            return matrix_to_json(value)
+        if value.dtype.kind == "f" and not np.isfinite(value).all():
+            return np.where(np.isfinite(value), np.asarray(value, dtype=object), None).tolist()
+        return value.tolist()
+    if dataclasses.is_dataclass(value):
+        return {
+            field.name: _field_to_json(value, field.name) for field in dataclasses.fields(value)
+        }
+    if isinstance(value, Mapping):
+        return {str(key): to_json(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [to_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def result_to_json(result: Result) -> dict[str, Any]:
+    """Return a result as the commands print it: all but the replicates and the fitted curves."""
+    names = [field.name for field in dataclasses.fields(result) if field.name not in _BULKY_FIELDS]
+    return {name: _field_to_json(result, name) for name in names} | {"error": to_json(result.error)}
+
+
+def save_result(result: Result, path: PathLike) -> Path:
+    """Write a result, with its replicates and fitted curves, to a new JSON file."""
+    content = {"format": RESULT_FORMAT, "version": RESULT_VERSION} | result_to_json(result)
+    content |= {name: _field_to_json(result, name) for name in sorted(_BULKY_FIELDS)}
+    entries = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items())
+    return write_new_text(path, "{\n" + ",\n".join(entries) + "\n}\n")
+
+
+def load_result(path: PathLike) -> Result:
+    """Read what `save_result` wrote, a command's ``--json`` output, or a run folder's result."""
+    file = result_file(path)
+    content = read_json(file)
+    if not isinstance(content, dict) or "unitary" not in content:
+        raise InputError(f'{file}: not a result, since it has no "unitary"')
+    if "format" in content:
+        check_version(file, content, RESULT_FORMAT, RESULT_VERSION)
+    result = _from_json({"method": "unknown", "sigma": None} | content, Result, f"{file}: ")
+    _check_shapes(result, file)
+    return result
+
+
+def result_file(path: PathLike) -> Path:
+    """Return the path itself, or the result file if it is a folder."""
+    file = Path(path)
+    if file.is_dir() and not (file / RESULT_FILE).is_file():
+        raise InputError(f"{path}: holds no {RESULT_FILE}; `analyze {path} --out DIR` makes one")
+    return file / RESULT_FILE if file.is_dir() else file
+
+
+def read_json(path: PathLike, max_bytes: int = MAX_JSON_BYTES) -> Any:
+    """Return the content of a JSON file in any Unicode encoding."""
+    text = read_text(path, max_bytes=max_bytes)
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
+    except (RecursionError, ValueError):
+        raise InputError(
+            f"{path}: JSON that is nested too deeply or has an endless number"
+        ) from None
+
+
+def check_version(path: PathLike, content: Any, kind: str, newest: int) -> None:
+    """Refuse a file of another ``format``, or of a ``version`` from a later release."""
+    if not isinstance(content, dict) or content.get("format") != kind:
+        raise InputError(f'{path}: its "format" is not "{kind}"')
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise InputError(f'{path}: its "version" must be a whole number from 1')
+    if version > newest:
+        raise InputError(
+            f"{path}: version {version}, but this release reads up to {newest}; update lab_driver"
+        )
+
+
+def matrix_from_json(content: Any, place: str) -> NDArray[np.complex128]:
+    """Return the array in ``{"real": rows, "imag": rows}``; ``place`` begins any message."""
+    if not isinstance(content, dict) or not {"real", "imag"} <= content.keys():
+        raise InputError(f'{place} must be {{"real": rows, "imag": rows}}')
+    real, imaginary = (_array(content[part], float, f"{place}.{part}") for part in ("real", "imag"))
+    if real.shape != imaginary.shape:
+        raise InputError(f"{place} has real and imaginary parts of different shapes")
+    matrix = real.astype(complex)
+    matrix.imag = imaginary
+    return matrix
+
+
+def _field_to_json(owner: Any, name: str) -> Any:
+    value = getattr(owner, name)
+    return (np.asarray(value, dtype=int) + 1).tolist() if name in _PORT_FIELDS else to_json(value)
+
+
+def _array(content: Any, dtype: Any, place: str) -> NDArray[Any]:
+    try:
+        if isinstance(content, list):
+            return np.array(content, dtype=dtype)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{place} must be numbers, in rows of equal length")
+
+
+def _from_json(content: Any, hint: Any, place: str, offset: int = 0) -> Any:
+    """Rebuild a value of the annotated type, with ``offset`` added to its integers."""
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return None if content is None else _from_json(content, arguments[0], place, offset)
+    if origin is NDArray or origin is np.ndarray:
+        dtype = arguments[0] if origin is not np.ndarray else typing.get_args(arguments[1])[0]
+        if dtype is np.complex128:
+            return matrix_from_json(content, place)
+        values = _array(content, dtype, place)
+        return values + offset if offset else values
+    if origin is tuple and isinstance(content, list):
+        hints = [arguments[0]] * len(content) if arguments[-1] is Ellipsis else arguments
+        if len(hints) == len(content):
+            pairs = zip(content, hints, strict=True)
+            return tuple(_from_json(item, kind, place, offset) for item, kind in pairs)
+    elif isinstance(hint, type) and dataclasses.is_dataclass(hint) and isinstance(content, dict):
+        return _dataclass_from_json(content, hint, place if place.endswith(" ") else f"{place}.")
+    elif origin is typing.Literal and content in arguments:
+        return content
+    elif hint is float and content is None:
+        return math.nan
+    elif hint is float and type(content) is int and abs(content) < 1e300:
+        return float(content)
+    elif type(content) is hint:
+        return content + offset if hint is int else content
+    raise InputError(f"{place} holds the wrong kind of value")
+
+
+def _dataclass_from_json(content: dict[str, Any], kind: Any, place: str) -> Any:
+    hints, values = typing.get_type_hints(kind), {}
+    for field in dataclasses.fields(kind):
+        name = field.name
+        if name in content:
+            offset = -1 if name in _PORT_FIELDS else 0
+            values[name] = _from_json(content[name], hints[name], place + name, offset)
+        elif field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"{place}{name} is missing")
+    return kind(**values)
+
+
+def _check_shapes(result: Result, path: Path) -> None:
+    modes = len(result.unitary)
+    if result.unitary.shape != (modes, modes) or not np.isfinite(result.unitary).all():
+        raise InputError(f"{path}: unitary must be a square matrix of finite numbers")
+    for name, shape in (
+        ("sigma", (modes, modes)),
+        ("replicates", (*np.shape(result.replicates)[:1], modes, modes)),
+        ("input_transmission", (modes,)),
+        ("output_transmission", (modes,)),
+    ):
+        if (value := getattr(result, name)) is not None and value.shape != shape:
+            raise InputError(f"{path}: {name} does not fit a matrix of {modes} ports")
+    if any(not 0 <= port < modes for entry in result.undetermined_phases for port in entry):
+        raise InputError(f"{path}: undetermined_phases names a port outside 1 to {modes}")
+    for fit in result.fits:
+        grid = (len(fit.outputs), len(fit.delay_fs))
+        shapes = (fit.outputs, fit.delay_fs, fit.exposure, fit.counts, fit.expected)
+        if [array.shape for array in shapes] != [(grid[0], 2), grid[1:], grid[1:], grid, grid]:
+            raise InputError(f"{path}: fits holds arrays whose shapes do not agree")

@@ -1,0 +1,76 @@
+"""Writing that never overwrites, and never leaves half a file."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lab_driver.errors import InputError
+from lab_driver.formats._text import PathLike
+
+
+@contextmanager
+def new_file(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path to write, which becomes ``path`` once it is whole and on disk."""
+    target = Path(path)
+    if os.path.lexists(target):
+        raise _exists(target)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.part{target.suffix}")
+    try:
+        yield scratch
+        _publish(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def new_files(folder: PathLike) -> Iterator[Path]:
+    """Yield a scratch folder, whose files then move into ``folder``: all of them, or none."""
+    target = Path(folder)
+    if target.exists() and not target.is_dir():
+        raise _exists(target)
+    scratch = target / f".{uuid.uuid4().hex[:12]}.part"
+    scratch.mkdir(parents=True)
+    published: list[Path] = []
+    try:
+        yield scratch
+        for file in sorted(scratch.iterdir()):
+            _publish(file, target / file.name)
+            published.append(target / file.name)
+    except BaseException:
+        for file in published:
+            file.unlink()
+        raise
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_new_text(path: PathLike, text: str) -> Path:
+    """Write a new UTF-8 file, and return its path."""
+    with new_file(path) as scratch:
+        # A file name that is not Unicode may have found its way into the text.
+        scratch.write_text(text, encoding="utf-8", errors="replace", newline="\n")
+    return Path(path)
+
+
+def _publish(scratch: Path, target: Path) -> None:
+    with scratch.open("rb+") as stream:
+        os.fsync(stream.fileno())
+    try:
+        try:
+            os.link(scratch, target)
+        except OSError:
+            # FAT and some network shares have no hard links: claim the name, then fill it.
+            target.touch(exist_ok=False)
+            scratch.replace(target)
+    except FileExistsError:
+        raise _exists(target) from None
+
+
+def _exists(path: Path) -> InputError:
+    return InputError(f"{path}: already exists, and nothing is overwritten; choose another name")
