@@ -1,0 +1,5 @@
+from ._axis import DelayStage as DelayStage
+from ._axis import WaveplateRotator as WaveplateRotator
+from ._counter import CoincidenceCounter as CoincidenceCounter
+from ._router import InputRouter as InputRouter
+from ._spectrometer import Spectrometer as Spectrometer

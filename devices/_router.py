@@ -1,0 +1,52 @@
+"""The input router."""
+
+import threading
+from collections.abc import Sequence
+
+from ophyd import Component, DeviceStatus, Signal
+
+from lab_driver._route import format_route, parse_route
+from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
+from lab_driver.devices.drivers._interfaces import RouterDriver
+
+_UNKNOWN = "unknown"
+
+
+class InputRouter(DriverDevice):
+    """Says which source feeds which port, and switches in the reference splitter.
+
+    Its value lists a destination for each source: ``"1,3"`` sends source 1 to port 1 and source 2
+    to port 3. Beside ports there are ``ref1`` and ``ref2`` (the reference splitter), ``spec`` (the
+    spectrometer) and ``off``. Sources left out are off. It reads ``"unknown"`` until a change has
+    been confirmed.
+
+    Parameters
+    ----------
+    driver : RouterDriver
+    name : str
+    """
+
+    route = Component(Signal, value=_UNKNOWN, kind="hinted")
+
+    def __init__(self, driver: RouterDriver, *, name: str) -> None:
+        super().__init__(driver, name=name)
+        self.driver = driver
+        self.route.name = name
+
+    def check_value(self, value: str | Sequence[str | int]) -> None:
+        """Refuse a route that this router cannot make."""
+        self.driver.check_route(parse_route(value))
+
+    def set(self, value: str | Sequence[str | int]) -> DeviceStatus:
+        """Change the route."""
+        self.check_value(value)
+        self.stop(success=False)
+        route = parse_route(value)
+
+        def change(cancel: threading.Event) -> None:
+            self.route.put(_UNKNOWN)
+            self.driver.route(route, cancel)
+            self.route.put(format_route(route))
+
+        patience_s = getattr(self.driver, "timeout_s", 0.0)
+        return self._worker.start(DeviceStatus(self, timeout=patience_s + SPARE_TIME_S), change)

@@ -1,0 +1,42 @@
+"""Soft signals that describe themselves fully and refuse nonsense."""
+
+import math
+from typing import Any
+
+import numpy as np
+from ophyd import Signal
+
+from lab_driver.errors import InputError
+
+
+class ArraySignal(Signal):
+    """An array whose description holds its NumPy type, without which Tiled stores floats."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return the data key."""
+        value = np.asarray(self.get())
+        key = {"dtype": "array", "shape": list(value.shape), "dtype_numpy": value.dtype.str}
+        return {self.name: {"source": f"SIM:{self.name}", **key}}
+
+
+class NumberSignal(Signal):
+    """A finite number, described as one even while it holds a whole value."""
+
+    def check_value(self, value: float) -> None:
+        """Refuse what is not a finite number."""
+        if not math.isfinite(value):
+            raise InputError(f"{self.name} must be a finite number, not {value}")
+
+    def describe(self) -> dict[str, Any]:
+        """Return the data key."""
+        key = {"dtype": "number", "shape": [], "precision": 3}
+        return {self.name: {"source": f"SIM:{self.name}", **key}}
+
+
+class PositiveSignal(NumberSignal):
+    """A finite number above zero."""
+
+    def check_value(self, value: float) -> None:
+        """Refuse what is not above zero."""
+        if not 0 < value < math.inf:
+            raise InputError(f"{self.name} must be above zero, not {value}")

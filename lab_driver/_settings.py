@@ -1,0 +1,48 @@
+"""The base of every section of a bench file."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+
+def _beside_bench_file(path: Path, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", "")) / path.expanduser()
+
+
+def _refuse_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_boolean)]
+Whole = Annotated[int, BeforeValidator(_refuse_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+File = Annotated[Path, AfterValidator(_beside_bench_file)]
+
+
+class Section(BaseModel):
+    """Settings that refuse unknown keys and numbers that are not finite."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Instrument(Section):
+    """An instrument's table: the keys of its role, and beside them those of its driver."""
+
+    model_config = ConfigDict(extra="allow")
+
+    driver: str
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the virtual table stands in for the instrument."""
+        return self.driver == "simulated"
+
+    @property
+    def driver_settings(self) -> dict[str, Any]:
+        """The keys that belong to the driver."""
+        return dict(self.model_extra or {})

@@ -1,0 +1,226 @@
+"""Drivers that act on the virtual table."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from threading import Event
+
+import numpy as np
+
+from lab_driver._route import OFF, SPECTROMETER, padded
+from lab_driver.devices.drivers._interfaces import Counts, Identity, Trace
+from lab_driver.devices.drivers._routers import check_ports
+from lab_driver.errors import InstrumentError
+from lab_driver.simulators._table import OpticalTable
+
+# The simulator's own figure, so that it cannot share a mistake with the delay stage's.
+_LIGHT_MM_PER_FS = 2.99792458e-4
+_STEPS_PER_PACED_MOVE = 20
+
+
+class SimulatedDriver:
+    """What the simulated instruments share."""
+
+    role = "instrument"
+
+    def __init__(self, table: OpticalTable) -> None:
+        self.table = table
+
+    def identify(self) -> Identity:
+        """Say that this is a simulation."""
+        return Identity(f"simulated {self.role}")
+
+    def close(self) -> None:
+        """Do nothing."""
+
+
+class SimulatedAxis(SimulatedDriver):
+    """An axis with a speed and limits, an endless rotator by default.
+
+    ``on_move`` is told each new position.
+    """
+
+    role = "axis"
+
+    def __init__(
+        self,
+        table: OpticalTable,
+        on_move: Callable[[float], object] = lambda position: None,
+        *,
+        speed: float = 20.0,
+        limits: tuple[float, float] = (-math.inf, math.inf),
+        position: float = 0.0,
+    ) -> None:
+        super().__init__(table)
+        self._on_move, self._speed, self._limits = on_move, speed, limits
+        self.place(position)
+
+    def place(self, position: float) -> None:
+        """Put the axis somewhere, in no time."""
+        self._position = position
+        self._on_move(position)
+
+    def read_position(self) -> float:
+        """Return where the axis is."""
+        return self._position
+
+    def read_limits(self) -> tuple[float, float]:
+        """Return the ends of the travel."""
+        return self._limits
+
+    def read_speed(self) -> float:
+        """Return the speed, in units a second."""
+        return self._speed
+
+    def read_state(self) -> str:
+        """Return "ready"."""
+        return "ready"
+
+    def move_to(self, target: float, cancel: Event | None = None) -> float:
+        """Move on virtual time."""
+        if not self._limits[0] <= target <= self._limits[1]:
+            raise InstrumentError(f"{target:g} is beyond the simulated travel {self._limits}")
+        steps = _STEPS_PER_PACED_MOVE if self.table.settings.pace else 1
+        for position in np.linspace(self._position, target, steps + 1)[1:].tolist():
+            self.table.advance(abs(position - self._position) / self._speed, cancel)
+            self.place(position)
+        return self._position
+
+
+class SimulatedStage(SimulatedAxis):
+    """The delay line of one source, counted from 0. It adds no delay at ``zero_mm``."""
+
+    role = "delay stage"
+
+    def __init__(
+        self, table: OpticalTable, source: int = 0, *, passes: int = 2, zero_mm: float = 12.5
+    ) -> None:
+        def delay(position_mm: float) -> None:
+            if source < table.sources:
+                table.stage_delay_fs[source] = passes * (position_mm - zero_mm) / _LIGHT_MM_PER_FS
+
+        speed, travel = table.settings.stage_speed_mm_s, table.settings.stage_travel_mm
+        start = min(max(zero_mm, 0.0), travel)
+        super().__init__(table, delay, speed=speed, limits=(0.0, travel), position=start)
+
+
+class SimulatedCounter(SimulatedDriver):
+    """Click detectors behind the table, for a continuously pumped pair: sources 1 and 2."""
+
+    role = "counter"
+
+    def __init__(
+        self, table: OpticalTable, channels: Sequence[int] | None = None, window_ps: int = 1000
+    ) -> None:
+        super().__init__(table)
+        self.channels = tuple(channels or range(1, table.modes + 1))
+        self.window_ps = window_ps
+
+    def acquire(self, duration_s: float, cancel: Event | None = None) -> Counts:
+        """Draw the counts of one acquisition."""
+        table = self.table
+        table.advance(duration_s, cancel)
+        emitted = table.settings.pair_rate_hz * table.brightness() * duration_s
+        first, second = table.transfer().T[:2]
+        # direct[k, l]: the first photon reaches detector k and the second detector l.
+        direct = np.outer(first, second)
+        interference = 2 * table.overlap(0, 1) * (direct * direct.T.conj()).real
+        both = np.abs(direct) ** 2 + np.abs(direct.T) ** 2 + interference
+        apart = np.triu(np.clip(both, 0, None), 1)
+        # Two photons in one detector make one click.
+        clicks = np.abs(first) ** 2 + np.abs(second) ** 2 - np.diag(both) / 2
+        alone = np.clip(clicks - (apart + apart.T).sum(axis=1), 0, None)
+        dark = table.settings.dark_rate_hz * duration_s
+        pairs = table.rng.poisson(emitted * apart)
+        singles = table.rng.poisson(emitted * alone + dark) + (pairs + pairs.T).sum(axis=1)
+        mean = emitted * clicks + dark
+        chance = np.outer(mean, mean) * 2 * self.window_ps * 1e-12 / duration_s
+        pairs += table.rng.poisson(np.triu(chance, 1))
+        return Counts(singles, pairs + pairs.T, duration_s)
+
+
+class SimulatedSpectrometer(SimulatedDriver):
+    """A 16-bit array with an offset, dark current, read noise and shot noise."""
+
+    role = "spectrometer"
+    _FULL_SCALE = 65535.0
+    _PEAK_HZ = 40000.0
+    _DARK_HZ = 50.0
+    _OFFSET = 500.0
+    _READ_NOISE = 5.0
+
+    def __init__(self, table: OpticalTable, pixels: int = 1024) -> None:
+        super().__init__(table)
+        low = min(spectrum.wavelength_nm[0] for spectrum in table.spectra)
+        high = max(spectrum.wavelength_nm[-1] for spectrum in table.spectra)
+        margin = 0.1 * (high - low)
+        self.wavelength_nm = np.linspace(low - margin, high + margin, pixels)
+
+    def acquire(self, exposure_s: float, cancel: Event | None = None) -> Trace:
+        """Draw a spectrum of whichever source is routed here."""
+        table, axis = self.table, self.wavelength_nm
+        table.advance(exposure_s, cancel)
+        rate_hz = np.full(len(axis), self._DARK_HZ)
+        if SPECTROMETER in table.destinations:
+            source = table.destinations.index(SPECTROMETER)
+            line = table.spectra[source]
+            shape = np.interp(axis, line.wavelength_nm, line.intensity, left=0, right=0).clip(0)
+            rate_hz += self._PEAK_HZ * table.source_power[source] * shape / shape.max()
+        floor = table.rng.normal(self._OFFSET, self._READ_NOISE, len(axis))
+        counts = np.rint(table.rng.poisson(rate_hz * exposure_s) + floor)
+        return Trace(axis, counts.clip(0, self._FULL_SCALE), self._FULL_SCALE)
+
+
+class SimulatedRouter(SimulatedDriver):
+    """Sends any source anywhere."""
+
+    role = "router"
+    _SWITCHING_S = 0.1
+
+    def check_route(self, destinations: Sequence[str]) -> None:
+        """Refuse a source or a port that does not exist."""
+        check_ports(padded(destinations, self.table.sources), self.table.modes)
+
+    def route(self, destinations: Sequence[str], cancel: Event | None = None) -> None:
+        """Change the table's route."""
+        self.check_route(destinations)
+        self.table.advance(self._SWITCHING_S, cancel)
+        self.table.route(destinations)
+
+
+class SimulatedPath(SimulatedDriver):
+    """The switch and the shutter behind one source: it serves as the driver of either."""
+
+    role = "switch and shutter"
+
+    def __init__(
+        self, table: OpticalTable, source: int, outputs: Mapping[str, int], selected: int = 0
+    ) -> None:
+        super().__init__(table)
+        self._source, self._selected, self._is_open = source, selected, True
+        self._destinations = {output: destination for destination, output in outputs.items()}
+        self._pass_light()
+
+    def _pass_light(self) -> None:
+        route = list(self.table.destinations)
+        if self._source < len(route):
+            destination = self._destinations.get(self._selected, OFF)
+            route[self._source] = destination if self._is_open else OFF
+            self.table.route(route)
+
+    def select(self, output: int) -> None:
+        """Switch to an output; 0 parks."""
+        self._selected = output
+        self._pass_light()
+
+    def read_selected(self) -> int:
+        """Return the output in use."""
+        return self._selected
+
+    def set_open(self, is_open: bool) -> None:
+        """Open or shut the shutter."""
+        self._is_open = is_open
+        self._pass_light()
+
+    def read_open(self) -> bool:
+        """Return whether the shutter is open."""
+        return self._is_open

@@ -1,0 +1,193 @@
+"""The virtual optical table: the hidden truth, where the light goes, and the time."""
+
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field
+
+from lab_driver._route import OFF, REFERENCE, Route, padded, port_of
+from lab_driver._settings import File, Fraction, NonNegative, Positive, Section, Whole
+from lab_driver.devices.drivers._interfaces import Cancelled
+from lab_driver.errors import InputError
+from lab_driver.optics import Spectrum, haar_unitary, nearest_unitary
+from lab_driver.simulators._overlap import builtin_spectra, pair_overlap
+
+Matrix = NDArray[np.complex128]
+
+_TYPING_TOLERANCE = 0.02
+
+
+class SimulationSettings(Section):
+    """The hidden truth: the ``[simulation]`` section of a bench file.
+
+    Each port's value is drawn from the ranges given as [lowest, highest].
+    """
+
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    unitary: str = "haar"
+    gamma: Fraction = 0.95
+    pair_kind: Literal["independent", "anticorrelated"] = "independent"
+    spectra: tuple[File, ...] = ()
+    pair_rate_hz: Positive = 4e5
+    collection: Fraction = 0.5
+    port_transmission: tuple[Fraction, Fraction] = (0.5, 1.0)
+    detector_efficiency: tuple[Fraction, Fraction] = (0.6, 0.9)
+    dark_rate_hz: NonNegative = 100.0
+    drift: Annotated[NonNegative, Field(le=1)] = 0.1
+    drift_time_s: Positive = 600.0
+    zero_spread_fs: NonNegative = 800.0
+    reference_reflectivity: Fraction = 0.47
+    stage_speed_mm_s: Positive = 2.0
+    stage_travel_mm: Positive = 25.0
+    pace: NonNegative = 0.0
+
+
+class OpticalTable:
+    """Sources, an interferometer, a reference splitter and detectors, on virtual time.
+
+    The reference splitter's outputs reach the first two detectors.
+
+    Parameters
+    ----------
+    modes : int
+    sources : int
+        2 for a movable pair, or one for each input.
+    unitary : array_like or str, optional
+        The hidden matrix, or its name or file. Haar-random by default.
+    spectra : sequence of Spectrum or path, optional
+        Used in turn for the sources. By default they are built in.
+    **settings
+        The keys of a bench file's ``[simulation]`` section.
+
+    Attributes
+    ----------
+    interferometer : callable
+        Returns the matrix of the moment. Replace it to make the matrix drift or follow actuators.
+    source_power : ndarray
+        A factor on each source's light. Set one to 0 to make that source go dark.
+    """
+
+    def __init__(
+        self,
+        modes: int,
+        sources: int = 2,
+        *,
+        unitary: ArrayLike | str = "haar",
+        spectra: Sequence[Spectrum | Path | str] = (),
+        **settings: Any,
+    ) -> None:
+        self.modes, self.sources = modes, sources
+        self.settings = given = SimulationSettings(**settings)
+        self.gamma = given.gamma
+        truth = np.random.default_rng([given.seed, 0])
+        hidden = _hidden_matrix(unitary, modes, haar_unitary(modes, truth))
+        self.interferometer: Callable[[], Matrix] = lambda: hidden
+        self.spectra = _source_spectra(spectra, sources, given.seed)
+        self.input_transmission = truth.uniform(*sorted(given.port_transmission), modes)
+        self.output_transmission = truth.uniform(*sorted(given.port_transmission), modes)
+        self.detector_efficiency = truth.uniform(*sorted(given.detector_efficiency), modes)
+        self._port_phases = np.exp(2j * np.pi * truth.random((2, modes)))
+        inlets = [*(str(port + 1) for port in range(modes)), *REFERENCE]
+        offsets = truth.uniform(-1, 1, len(inlets)) * given.zero_spread_fs
+        self._path_delay_fs = dict(zip(inlets, offsets.tolist(), strict=True))
+        self._drift_phases = 2 * np.pi * truth.random((sources, 3))
+        self.source_power = np.ones(sources)
+        self.stage_delay_fs = np.zeros(sources)
+        self.destinations: Route = (OFF,) * sources
+        self._overlaps: dict[tuple[int, int], Callable[..., Any]] = {}
+        self._lock = threading.Lock()
+        # Whole nanoseconds, so that the order in which parallel moves end cannot change the sum.
+        self._now_ns = 0
+        self.restart_noise(0)
+
+    @property
+    def unitary(self) -> Matrix:
+        """The hidden matrix, ``U[output, input]``."""
+        return self.interferometer()
+
+    @property
+    def now_s(self) -> float:
+        """The virtual time."""
+        return self._now_ns * 1e-9
+
+    def restart_noise(self, stream: int) -> None:
+        """Draw the noise from another stream, as a resumed run must. The truth stays."""
+        self.rng = np.random.default_rng([self.settings.seed, 1, stream])
+
+    def advance(self, duration_s: float, cancel: threading.Event | None = None) -> None:
+        """Let virtual time pass, which takes ``pace`` times as long on the real clock."""
+        if (cancel or threading.Event()).wait(duration_s * self.settings.pace):
+            raise Cancelled("cancelled on the virtual table")
+        with self._lock:
+            self._now_ns += round(duration_s * 1e9)
+
+    def route(self, destinations: Sequence[str]) -> None:
+        """Send source k to ``destinations[k]``."""
+        self.destinations = padded(destinations, self.sources)
+
+    def brightness(self, source: int = 0) -> float:
+        """Return the factor by which a source's pump has drifted."""
+        periods_s = self.settings.drift_time_s * np.array([1.0, 2.7, 7.9])
+        waves = np.sin(2 * np.pi * self.now_s / periods_s + self._drift_phases[source])
+        return float(np.exp(self.settings.drift * waves.sum() / np.sqrt(1.5)))
+
+    def transfer(self) -> Matrix:
+        """Return the amplitude from each source (column) to a click of each detector (row)."""
+        leaving = self._port_phases[0] * np.sqrt(self.output_transmission)
+        entering = self._port_phases[1] * np.sqrt(self.input_transmission)
+        lossy = leaving[:, None] * self.interferometer() * entering
+        reflectivity = self.settings.reference_reflectivity
+        straight, crossed = np.sqrt(reflectivity), 1j * np.sqrt(1 - reflectivity)
+        reference = np.array([[straight, crossed], [crossed, straight]])
+        amplitudes = np.zeros((self.modes, self.sources), dtype=complex)
+        for source, destination in enumerate(self.destinations):
+            if (port := port_of(destination)) is not None:
+                amplitudes[:, source] = lossy[:, port]
+            elif destination in REFERENCE:
+                amplitudes[:2, source] = reference[:, REFERENCE.index(destination)]
+        collected = self.settings.collection * self.source_power
+        return amplitudes * np.sqrt(np.outer(self.detector_efficiency, collected))
+
+    def arrival_fs(self, source: int) -> float:
+        """Return when a source's photon meets the others: its stage plus its fibre."""
+        fibre_fs = self._path_delay_fs.get(self.destinations[source], 0.0)
+        return float(self.stage_delay_fs[source]) + fibre_fs
+
+    def overlap(self, a: int, b: int) -> float:
+        """Return the weight of two sources' interference term: γ times the dip's envelope."""
+        if (a, b) not in self._overlaps:
+            kind = self.settings.pair_kind
+            self._overlaps[a, b] = pair_overlap(self.spectra[a], self.spectra[b], kind)
+        delay_fs = np.array([self.arrival_fs(a) - self.arrival_fs(b)])
+        return self.gamma * float(self._overlaps[a, b](delay_fs)[0])
+
+
+def _hidden_matrix(given: ArrayLike | str, modes: int, haar: Matrix) -> Matrix:
+    if isinstance(given, str):
+        if given == "haar":
+            return haar
+        from lab_driver.formats import read_matrix
+
+        given = read_matrix(given)
+    matrix = np.asarray(given, dtype=complex)
+    if matrix.shape != (modes, modes):
+        raise InputError(f"simulation.unitary has shape {matrix.shape}, but modes is {modes}")
+    unitary = nearest_unitary(matrix)
+    if np.abs(unitary - matrix).max() > _TYPING_TOLERANCE:
+        raise InputError("simulation.unitary is not unitary")
+    return unitary
+
+
+def _source_spectra(
+    given: Sequence[Spectrum | Path | str], sources: int, seed: int
+) -> tuple[Spectrum, ...]:
+    if not given:
+        return tuple(builtin_spectra(sources, seed))
+    from lab_driver.formats import read_spectrum
+
+    spectra = [item if isinstance(item, Spectrum) else read_spectrum(item) for item in given]
+    return tuple(spectra[source % len(spectra)] for source in range(sources))
