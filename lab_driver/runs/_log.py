@@ -1,0 +1,98 @@
+"""Documents as numbered, checksummed JSON lines."""
+
+import json
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lab_driver.errors import InputError, LabDriverWarning, RunError
+
+Document = Mapping[str, Any]
+
+_SEALED = re.compile(rb'(.*),"crc32":"([0-9a-f]{8})"\}', re.DOTALL)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    # Metadata may hold anything, and must not cost the run.
+    return str(value)
+
+
+def encode_line(number: int, name: str, document: Document) -> bytes:
+    """Return one line. Its checksum covers all that comes before ``,"crc32"``."""
+    entry = {"line": number, "name": name, "doc": document}
+    body = json.dumps(entry, separators=(",", ":"), default=_plain).encode("ascii")[:-1]
+    return b'%s,"crc32":"%08x"}\n' % (body, zlib.crc32(body))
+
+
+class LogWriter:
+    """Appends to a new file. When `append` returns, the line is on the disk."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._file = path.open("xb", buffering=0)
+        self._lines = 0
+        self._failure: RunError | None = None
+        _sync_folder(path.parent)
+
+    def append(self, name: str, document: Document) -> None:
+        """Write a document. After one failure nothing more is, so only the last line can tear."""
+        if self._failure:
+            raise self._failure
+        rest = memoryview(encode_line(self._lines + 1, name, document))
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            self._failure = RunError(f"{self._path}: cannot store data: {error.strerror or error}")
+            raise self._failure from error
+        self._lines += 1
+
+    def close(self) -> None:
+        """Close the file."""
+        self._file.close()
+
+
+def _sync_folder(folder: Path) -> None:
+    # Windows cannot open a folder, and does not need to.
+    with suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def read_log(path: Path) -> Iterator[tuple[str, Document]]:
+    """Yield a file's documents. A torn last line is passed over; other damage is refused."""
+    torn = None
+    with path.open("rb") as file:
+        lines = (line.strip().removeprefix(b"\xef\xbb\xbf") for line in file)
+        for number, line in enumerate(filter(None, lines), 1):
+            if torn:
+                raise InputError(f"{path}, line {torn}: damaged: it is cut short or overwritten")
+            sealed = _SEALED.fullmatch(line)
+            if sealed is None:
+                torn = number
+                continue
+            if zlib.crc32(sealed[1]) != int(sealed[2], 16):
+                raise InputError(f"{path}, line {number}: damaged: its checksum does not match")
+            entry = json.loads(line)
+            if entry["line"] != number:
+                raise InputError(
+                    f"{path}, line {number}: damaged: it was written as line {entry['line']}, "
+                    "so lines are missing or repeated"
+                )
+            yield entry["name"], entry["doc"]
+    if torn:
+        message = f"{path}, line {torn}: the last line is torn, and was passed over"
+        warnings.warn(message, LabDriverWarning, stacklevel=2)

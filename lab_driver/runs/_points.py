@@ -1,0 +1,108 @@
+"""One acquisition of the counter, and whether the light was on for it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lab_driver._route import Route, format_route
+
+# The fields that say what an event is for.
+STEP, KEY, ROUTE, PROGRESS, NOTE = "step", "point", "route", "progress", "note"
+SPECTRA_STREAM, NOTES_STREAM = "spectra", "notes"
+DARK, SINGLES, SEARCH, SCAN = "dark", "singles", "search", "scan"
+
+HISTORY = 5
+_SIGMAS = 4.0
+_FEWEST_PAIRS_TO_JUDGE = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """What one event of the primary stream says.
+
+    Attributes
+    ----------
+    run : str
+        The uid of its start document.
+    key : str
+        Its place in the protocol, by which a resumed run knows it.
+    delays_fs : tuple of float
+        Where each stage really was.
+    singles, pairs : ndarray
+        In the order of ``channels``.
+    chance_window_s : float
+        Two unrelated clicks make a pair if they fall in the same span of this length.
+    data : mapping
+        The whole event.
+    problem : str, optional
+        Why the point is void.
+    """
+
+    run: str
+    key: str
+    step: str
+    route: Route
+    delays_fs: tuple[float, ...]
+    duration_s: float
+    channels: tuple[int, ...]
+    singles: NDArray[np.float64]
+    pairs: NDArray[np.float64]
+    chance_window_s: float
+    data: Mapping[str, Any]
+    problem: str | None = None
+
+    @property
+    def accidentals(self) -> NDArray[np.float64]:
+        """The pairs to expect by chance, from the singles."""
+        return np.outer(self.singles, self.singles) * self.chance_window_s / self.duration_s
+
+    @property
+    def true_pairs(self) -> float:
+        """All pairs, less the accidental ones."""
+        return float(np.triu(self.pairs - self.accidentals, 1).sum())
+
+    def emissions(self, dark_hz: NDArray[np.float64] | float) -> float:
+        """Return how many emissions gave at least one click, which interference hardly changes."""
+        return float(np.sum(self.singles - dark_hz * self.duration_s)) - self.true_pairs
+
+
+def dark_rates_hz(points: Iterable[Point]) -> NDArray[np.float64] | float:
+    """Return each channel's rate with the sources off, or 0 if that was not measured."""
+    dark = [point for point in points if not point.route and point.step == DARK]
+    if not dark:
+        return 0.0
+    return np.sum([p.singles for p in dark], axis=0) / sum(p.duration_s for p in dark)
+
+
+def find_problem(point: Point, dark: Sequence[Point], history: Sequence[Point]) -> str | None:
+    """Say why a point is void, given the last good points of the same route."""
+    if point.duration_s <= 0:
+        return "the acquisition was cut short"
+    if not point.route:
+        return None
+    route = format_route(point.route)
+    dark_hz = dark_rates_hz(dark)
+    background = float(np.sum(dark_hz)) * point.duration_s
+    uncertainty = 1 + point.duration_s / sum(p.duration_s for p in dark) if dark else 1
+    if point.singles.sum() - background <= _SIGMAS * np.sqrt(background * uncertainty):
+        return f"no light reaches the detectors with the route {route}: a source has gone dark"
+    if not history:
+        return None
+    usual = sum(p.emissions(dark_hz) for p in history)
+    usual_s = sum(p.duration_s for p in history)
+    brightness = point.emissions(dark_hz) / point.duration_s / max(usual / usual_s, 1e-9)
+    # Between runs the source may have been realigned, so only a total loss counts there.
+    same_run = history[-1].run == point.run
+    if same_run and brightness < 0.02:
+        return f"the light has all but gone with the route {route}: a source has gone dark"
+    expected = sum(p.true_pairs for p in history) / usual_s * point.duration_s * brightness
+    noise = _SIGMAS * np.sqrt(np.triu(point.accidentals, 1).sum())
+    floor = 0.25 * expected if same_run else min(0.25 * expected, 0.01 * expected + noise)
+    # A dip takes the pairs away but leaves the singles; a dark arm takes both.
+    if expected > _FEWEST_PAIRS_TO_JUDGE + 2 * noise and point.true_pairs < floor:
+        lost = f"singles and pairs have collapsed with the route {route}: a source has gone dark"
+        return lost if brightness < 0.8 else None
+    return None
