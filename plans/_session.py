@@ -1,0 +1,279 @@
+"""What every protocol's plan shares: the run, its points, and going on from a stored run."""
+
+import asyncio
+import math
+import threading
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+from bluesky.protocols import Movable, Readable, Triggerable
+from bluesky.utils import MsgGenerator, short_uid
+
+from lab_driver._route import Route, format_route
+from lab_driver.characterization import Measurements
+from lab_driver.errors import InputError, LabDriverWarning, RunError
+from lab_driver.optics import Spectrum
+from lab_driver.runs import Recording, _points, read_documents
+from lab_driver.runs._points import Point
+from lab_driver.runs._recording import METADATA_KEY, METADATA_VERSION
+
+T = TypeVar("T")
+
+ATTEMPTS = 8
+
+
+class Label:
+    """A Readable that writes into each event what the event is for."""
+
+    parent = None
+
+    def __init__(self, name: str, **values: str | float) -> None:
+        self.name, self.values = name, values
+        self.hints = {"fields": [key for key in values if key in (_points.STEP, _points.NOTE)]}
+
+    def read(self) -> dict[str, Any]:
+        """Return the values."""
+        now = time.time()
+        return {key: {"value": value, "timestamp": now} for key, value in self.values.items()}
+
+    def describe(self) -> dict[str, Any]:
+        """Return the data keys."""
+        return {
+            key: {
+                "source": "plan",
+                "dtype": "string" if isinstance(value, str) else "number",
+                "shape": [],
+            }
+            for key, value in self.values.items()
+        }
+
+
+def require_positive(**values: float | None) -> None:
+    """Refuse an argument that is given and is not a finite number above zero."""
+    for name, value in values.items():
+        if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+            raise InputError(f"{name} must be a number above zero, not {value!r}")
+
+
+def _require(device: object, role: str, *protocols: type, attribute: str = "name") -> None:
+    if not (all(isinstance(device, kind) for kind in protocols) and hasattr(device, attribute)):
+        needs = " and ".join(kind.__name__ for kind in protocols)
+        extra = "" if attribute == "name" else f", with a signal {attribute}"
+        name = getattr(device, "name", device)
+        raise InputError(f"the {role} must be a device that is {needs}{extra}; {name!r} is not")
+
+
+class Session:
+    """One run of a protocol.
+
+    A resumed protocol starts again from the top. `count` hands back the stored point wherever there
+    is one, and decisions rest only on `passed`, so they come out as they did before.
+
+    Attributes
+    ----------
+    recording : Recording
+        The earlier runs, and this one.
+    passed : list of Point
+        The points that `count` has returned.
+    expected_s : float
+        The counting time that the protocol expects to need in all, from which progress follows.
+    """
+
+    def __init__(
+        self,
+        *,
+        counter: Any = None,
+        router: Any = None,
+        stages: Sequence[Any] = (),
+        spectrometer: Any = None,
+        others: Sequence[Readable] = (),
+        resume_from: str | None = None,
+    ) -> None:
+        if counter is not None:
+            _require(counter, "counter", Readable, Triggerable, attribute="preset_s")
+        if router is not None:
+            _require(router, "router", Movable)
+        if spectrometer is not None:
+            _require(spectrometer, "spectrometer", Readable, Triggerable)
+        for stage in stages:
+            _require(stage, "delay stage", Readable, Movable)
+            if (unit := getattr(stage, "egu", "")) not in ("", "fs"):
+                raise InputError(f"{stage.name} moves in {unit}, and a delay stage must move in fs")
+        self.counter, self.router, self.spectrometer = counter, router, spectrometer
+        self.stages, self._others = list(stages), list(others)
+        self.recording = Recording.replay(read_documents(resume_from) if resume_from else ())
+        self.passed: list[Point] = []
+        self.counted_s = self.expected_s = 0.0
+        self.label = Label("protocol", step="", point="", route="", progress=0.0)
+        self._note = Label("notes", note="")
+        self._settings: dict[Any, object] = {}
+
+    def run(
+        self,
+        body: MsgGenerator[T],
+        *,
+        plan_name: str,
+        plan_args: Mapping[str, Any],
+        protocol: str,
+        spectra: Sequence[Spectrum] | None = None,
+        about: Mapping[str, Any] | None = None,
+        md: Mapping[str, Any] | None = None,
+    ) -> MsgGenerator[T]:
+        """Stage the devices, open a run, and return what ``body`` returns.
+
+        ``about`` is what the analysis needs to know, such as ``modes`` and ``analysis``.
+        """
+        detectors = [device for device in (self.counter, self.spectrometer) if device is not None]
+        names = [stage.name for stage in self.stages]
+        axis = getattr(self.stages[0], "hints", {}).get("fields") if names else None
+        start = {
+            "plan_name": plan_name,
+            "plan_args": dict(plan_args),
+            "detectors": [device.name for device in detectors],
+            "motors": names,
+            "hints": {"dimensions": [(axis or names[:1] or ["time"], "primary")]},
+            **(md or {}),
+            METADATA_KEY: {
+                "version": METADATA_VERSION,
+                "protocol": protocol,
+                "counter": getattr(self.counter, "name", None),
+                "spectrometer": getattr(self.spectrometer, "name", None),
+                "router": getattr(self.router, "name", None),
+                "stages": names,
+                "spectra": [_listed(spectrum) for spectrum in spectra or ()],
+                "resumes": list(self.recording.starts),
+                **(about or {}),
+            },
+        }
+        outcome: list[T] = []
+
+        def inner() -> MsgGenerator[None]:
+            outcome.append((yield from body))
+
+        staged = bpp.stage_wrapper(bpp.run_wrapper(inner(), md=start), [*detectors, *self.stages])
+        yield from bpp.subs_wrapper(staged, self.recording)
+        return outcome[0]
+
+    def can_route(self, route: Route) -> bool:
+        """Return whether there is a router that can make this route."""
+        try:
+            self.check_route(route)
+        except InputError:
+            return False
+        return self.router is not None
+
+    def check_route(self, route: Route) -> None:
+        """Refuse a route before anything moves."""
+        check = getattr(self.router, "check_value", None)
+        if check is not None and not asyncio.iscoroutinefunction(check):
+            check(format_route(route))
+
+    def channel_count(self) -> MsgGenerator[int]:
+        """Return how many channels the counter has."""
+        if not hasattr(self.counter, "channels"):
+            raise InputError(f"the counter {self.counter.name} has no signal channels")
+        return len((yield from bps.rd(self.counter.channels)))
+
+    def count_dark(self, duration_s: float) -> MsgGenerator[None]:
+        """Count with the sources off, if the router can turn them off."""
+        if self.can_route(()):
+            yield from self.count(_points.DARK, 0, (), duration_s)
+
+    def set(self, targets: Mapping[Any, object]) -> MsgGenerator[None]:
+        """Move, all at once, those devices that were last sent somewhere else."""
+        group = short_uid("set")
+        changes = {d: value for d, value in targets.items() if self._settings.get(d) != value}
+        for device, value in changes.items():
+            yield from bps.abs_set(device, value, group=group)
+        if changes:
+            yield from bps.wait(group)
+        self._settings |= changes
+
+    def route(self, route: Route) -> MsgGenerator[None]:
+        """Send the sources somewhere, if there is a router."""
+        if self.router is not None:
+            yield from bps.checkpoint()
+            yield from self.set({self.router: format_route(route)})
+
+    def read(
+        self, devices: Sequence[Any], stream: str, step: str, key: str, route: Route
+    ) -> MsgGenerator[None]:
+        """Trigger and read devices into a labelled event."""
+        progress = min(1.0, self.counted_s / self.expected_s) if self.expected_s else 0.0
+        self.label.values.update(step=step, point=key, route=format_route(route), progress=progress)
+        router = [self.router] if isinstance(self.router, Readable) else []
+        yield from bps.trigger_and_read([self.label, *router, *devices], stream)
+        yield from bps.checkpoint()
+
+    def count(
+        self,
+        step: str,
+        index: object,
+        route: Route,
+        duration_s: float,
+        delays_fs: Sequence[float] = (),
+    ) -> MsgGenerator[Point]:
+        """Return a good point: the stored one, or else a new one. A void one is counted again."""
+        key = f"{step}/{format_route(route)}/{index}"
+        point, attempts = self.recording.point(key), 0
+        while point is None or point.problem:
+            if attempts == ATTEMPTS:
+                problem = point.problem if point else "it gave no reading"
+                raise RunError(f"{self.counter.name}: {problem} ({ATTEMPTS} counts in a row)")
+            if attempts and point and point.duration_s > 0:
+                # The fault may be a switch that was reset behind our back.
+                self._settings.pop(self.router, None)
+            attempts += 1
+            yield from self.route(route)
+            yield from bps.checkpoint()
+            targets = dict(zip(self.stages, map(float, delays_fs), strict=False))
+            yield from self.set(targets | {self.counter.preset_s: float(duration_s)})
+            devices = [*self.stages, *self._others, self.counter]
+            yield from self.read(devices, "primary", step, key, route)
+            point = self.recording.point(key)
+        self.passed.append(point)
+        self.counted_s += point.duration_s
+        return point
+
+    def note(self, text: str) -> MsgGenerator[None]:
+        """Warn the user now, and again in the result."""
+        if text not in self.recording.warnings:
+            self._note.values[_points.NOTE] = text
+            yield from bps.trigger_and_read([self._note], _points.NOTES_STREAM)
+            yield from bps.checkpoint()
+            warnings.warn(text, LabDriverWarning, stacklevel=1)
+
+    def measurements(self) -> Measurements:
+        """Return the counts of the points passed so far."""
+        return self.recording.measurements(self.passed)
+
+
+def compute(work: Callable[[], T]) -> MsgGenerator[T]:
+    """Run a long calculation on a thread, so that the RunEngine can still pause and abort."""
+    future: Future[T] = Future()
+
+    def fulfil() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    async def finished() -> None:
+        while not future.done():
+            await asyncio.sleep(0.005)
+
+    threading.Thread(target=fulfil, name="fit", daemon=True).start()
+    yield from bps.wait_for([finished])
+    return future.result()
+
+
+def _listed(spectrum: Spectrum) -> dict[str, list[float]]:
+    return {
+        "wavelength_nm": spectrum.wavelength_nm.tolist(),
+        "intensity": spectrum.intensity.tolist(),
+    }
