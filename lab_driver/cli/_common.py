@@ -4,9 +4,11 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
+
+ProtocolName = Literal["two-photon", "scattershot"]
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="Seed of everything random.")]
@@ -41,7 +43,7 @@ def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
 
 @contextmanager
 def progress() -> Iterator[Callable[[str, float, float], None]]:
-    """Yield ``update(label, done, total)``, which shows progress and time left on standard error."""
+    """Yield ``update(label, done, total)``, which shows progress and time left."""
     from lab_driver.cli._progress import ProgressDisplay
 
     with ProgressDisplay() as display:

@@ -1,0 +1,208 @@
+"""A bench's devices, real or simulated."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cached_property
+from typing import Any, Self, get_args
+
+from lab_driver._route import parse_route
+from lab_driver.bench._config import BenchConfig, Entry, Protocol
+from lab_driver.bench._file import BenchLike, load_bench
+from lab_driver.bench._simulated import SimulatedInstruments
+from lab_driver.devices import (
+    CoincidenceCounter,
+    DelayStage,
+    InputRouter,
+    Spectrometer,
+    WaveplateRotator,
+)
+from lab_driver.devices._worker import named
+from lab_driver.devices.drivers._registry import open_driver
+from lab_driver.devices.drivers._routers import ManualRouter, SourcePath, SwitchRouter
+from lab_driver.errors import InputError, LabDriverError
+from lab_driver.optics import Spectrum
+from lab_driver.simulators._drivers import SimulatedRouter
+from lab_driver.simulators._table import OpticalTable
+
+
+class Bench:
+    """The Ophyd devices that a bench file describes. Close it, or use it in a ``with`` block.
+
+    An instrument is opened when its device is first asked for, and opening moves nothing.
+
+    Parameters
+    ----------
+    bench : path, mapping or BenchConfig
+    protocol : {"two-photon", "scattershot"}
+        Which sources are on the table, and which channels are counted.
+
+    Attributes
+    ----------
+    config : BenchConfig
+    """
+
+    def __init__(self, bench: BenchLike, *, protocol: Protocol = "two-photon") -> None:
+        if protocol not in get_args(Protocol):
+            raise InputError(f"the protocol is two-photon or scattershot, not {protocol!r}")
+        self.config: BenchConfig = load_bench(bench)
+        self.protocol = protocol
+        self._entries = {entry.name: entry for entry in self.config.instruments()}
+        self._drivers: dict[str, Any] = {}
+        self._devices: dict[str, Any] = {}
+        self._cleanup = ExitStack()
+        simulated = [name for name, entry in self._entries.items() if entry.settings.simulated]
+        simulated += ["router"] * (self.config.router.driver == "simulated")
+        self._simulation = SimulatedInstruments(self.config, protocol) if simulated else None
+        self._simulated = simulated
+
+    @property
+    def table(self) -> OpticalTable | None:
+        """The virtual table with its hidden truth; None if nothing is simulated."""
+        return self._simulation.table if self._simulation else None
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What a run should record of the bench: its name, and which instruments are simulated."""
+        real = [name for name in self._entries if name not in self._simulated]
+        return {"bench": self.config.name, "simulated": self._simulated, "real": real}
+
+    @property
+    def stages(self) -> list[DelayStage]:
+        """The delay stages."""
+        return [self.device(e.name) for e in self._entries.values() if e.kind == "stage"]
+
+    @property
+    def rotators(self) -> dict[str, WaveplateRotator]:
+        """The waveplate rotators, by name."""
+        return {name: self.device(name) for name in self.config.rotators}
+
+    @property
+    def counter(self) -> CoincidenceCounter:
+        """The coincidence counter; for scattershot, the time tagger."""
+        return self.device("counter")
+
+    @property
+    def spectrometer(self) -> Spectrometer | None:
+        """The spectrometer, if there is one."""
+        return self.device("spectrometer") if self.config.spectrometer else None
+
+    @cached_property
+    def spectra(self) -> list[Spectrum] | None:
+        """The sources' spectra, if the bench file names files for them."""
+        from lab_driver.formats import read_spectrum
+
+        spectra = [read_spectrum(path) for path in self.config.sources.spectra]
+        sources = self.config.source_count(self.protocol)
+        return spectra * sources if len(spectra) == 1 else spectra or None
+
+    @cached_property
+    def router(self) -> InputRouter | None:
+        """The input router; None if the sources are fixed."""
+        settings, table = self.config.router, self.table
+        if settings.driver == "fixed":
+            return None
+        if table and settings.driver == "simulated":
+            return InputRouter(SimulatedRouter(table), name="router")
+        driver: SwitchRouter | ManualRouter
+        if settings.driver == "switches":
+            driver = SwitchRouter([self._path(k) for k in range(len(settings.sources))])
+        else:
+            sources = self.config.source_count(self.protocol)
+            driver = ManualRouter(self.config.modes, sources, timeout_s=settings.timeout_s)
+        router = InputRouter(driver, name="router")
+        if table:
+            _mirror(router.route, lambda v: v == "unknown" or table.route(parse_route(v)))
+        return router
+
+    def _path(self, source: int) -> SourcePath:
+        switch, shutter = (f"{kind}{source + 1}" for kind in ("switch", "shutter"))
+        return SourcePath(
+            self.config.router.sources[source].outputs,
+            self.driver(switch) if switch in self._entries else None,
+            self.driver(shutter) if shutter in self._entries else None,
+        )
+
+    def driver(self, name: str) -> Any:
+        """Return the driver of an instrument, such as ``"stage1"`` or a rotator's name."""
+        if name not in self._drivers:
+            entry = self._entry(name)
+            if self._simulation and entry.settings.simulated:
+                self._drivers[name] = self._simulation.driver(entry)
+            else:
+                keys = self.config.driver_settings(entry, self.protocol)
+                self._drivers[name] = open_driver(
+                    entry.kind, entry.settings.driver, keys, name=name
+                )
+            self._cleanup.callback(_quietly, self._drivers[name].close)
+        return self._drivers[name]
+
+    def device(self, name: str) -> Any:
+        """Return the device of a stage, a rotator, the counter or the spectrometer."""
+        if name not in self._devices:
+            try:
+                self._devices[name] = self._build(self._entry(name))
+            except LabDriverError:
+                raise
+            except Exception as error:
+                raise named(error, name) from error
+            self._cleanup.callback(_quietly, self._devices[name].stop)
+        return self._devices[name]
+
+    def _entry(self, name: str) -> Entry:
+        if name not in self._entries:
+            raise InputError(f"{self.config.origin}: the bench has no {name}")
+        return self._entries[name]
+
+    def _build(self, entry: Entry) -> Any:
+        name, settings, driver = entry.name, entry.settings, self.driver(entry.name)
+        if entry.kind == "spectrometer":
+            return Spectrometer(driver, name=name, exposure_s=settings.exposure_s)
+        if entry.kind in ("counter", "tagger"):
+            return self._build_counter(entry, driver)
+        if entry.kind == "stage":
+            role = settings.model_dump(include={"passes", "zero_mm", "limits_mm"})
+            axis: Any = DelayStage(driver, name=name, **role)
+        elif entry.kind == "rotator":
+            axis = WaveplateRotator(driver, name=name, zero_deg=settings.zero_deg)
+        else:
+            raise InputError(f"{name} has a driver, but no device of its own")
+        # So that real instruments can be tried one at a time, on an otherwise simulated bench.
+        if self._simulation and not settings.simulated:
+            raw = axis.position_mm if entry.kind == "stage" else axis.mount_deg
+            _mirror(raw, self._simulation.driver(entry).place)
+        return axis
+
+    def _build_counter(self, entry: Entry, driver: Any) -> CoincidenceCounter:
+        settings, period_ps = entry.settings, self.config.sources.pulse_period_ps
+        if self.protocol == "scattershot":
+            from lab_driver.bench._scattershot import tagger_device
+
+            return tagger_device(self.config, driver, entry.kind)
+        if entry.kind == "tagger":
+            from lab_driver.devices.drivers._tag_counter import TagCounter
+
+            channels = self.config.detector_channels
+            delays_ps = {c: delay for c, delay in settings.delays_ps.items() if c in channels}
+            driver = TagCounter(driver, channels, settings.window_ps, delays_ps)
+        return CoincidenceCounter(driver, name=entry.name, pulse_period_ps=period_ps)
+
+    def close(self) -> None:
+        """Stop every device, and let go of every instrument."""
+        self._cleanup.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _mirror(signal: Any, follow: Callable[[Any], object]) -> None:
+    follow(signal.get())
+    signal.subscribe(lambda value, **_: follow(value), run=False)
+
+
+def _quietly(step: Callable[[], object]) -> None:
+    # One instrument that is gone must not keep the others open, nor hide why the run failed.
+    with suppress(LabDriverError, OSError):
+        step()

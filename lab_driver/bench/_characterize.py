@@ -1,0 +1,151 @@
+"""The main job: measure, store, analyse and report."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import bluesky.preprocessors as bpp
+from bluesky.utils import MsgGenerator
+
+from lab_driver.bench._analyze import Matrix, Outcome, analyze_recording
+from lab_driver.bench._bench import Bench
+from lab_driver.bench._config import Protocol
+from lab_driver.bench._engine import Callback, Progress, run_plan
+from lab_driver.bench._file import BenchLike
+from lab_driver.bench._run_folder import open_run, stored_job
+from lab_driver.errors import InputError, InstrumentError, RunError
+from lab_driver.formats._text import PathLike
+from lab_driver.plans._session import require_positive
+from lab_driver.runs import LiveAnalysis, Recording, read_documents
+from lab_driver.runs._store import log_files
+
+
+def characterize(
+    bench: Bench | BenchLike,
+    out: PathLike | None = None,
+    *,
+    protocol: Protocol | None = None,
+    resume: bool = False,
+    target_error: float | None = None,
+    time_budget_s: float | None = None,
+    callbacks: Iterable[Callback] = (),
+    progress: Progress | None = None,
+) -> Outcome:
+    """Measure a bench's interferometer, and write its run, result and report into one folder.
+
+    Parameters
+    ----------
+    bench : path, mapping or Bench
+        A Bench is left open.
+    out : path, optional
+        The run folder. By default it is a new one under ``lab-driver-runs``.
+    protocol : {"two-photon", "scattershot"}, optional
+        By default that of the Bench or of the resumed run, or else two-photon.
+    resume : bool
+        Go on with the run in ``out``.
+    target_error, time_budget_s : float, optional
+        They take the place of the bench file's.
+    callbacks : iterable of callable
+        Bluesky callbacks, which get each document after it is stored.
+    progress : callable, optional
+        Called as ``progress(label, done, total)``.
+    """
+    goals = {"target_error": target_error, "time_budget_s": time_budget_s}
+    require_positive(**goals)
+    before = stored_job(out) if resume and out else {}
+    goals = {key: given or before.get(key) for key, given in goals.items()}
+    with ExitStack() as stack:
+        if not isinstance(bench, Bench):
+            chosen = protocol or before.get("protocol", "two-photon")
+            bench = stack.enter_context(Bench(bench, protocol=chosen))
+        for place, wanted in ((out, before.get("protocol")), ("the call", protocol)):
+            if wanted not in (None, bench.protocol):
+                raise InputError(f"{place}: its protocol is {wanted}, and not {bench.protocol}")
+        return measure(
+            bench, out, resume=resume, goals=goals, callbacks=callbacks, progress=progress
+        )
+
+
+def protocol_plan(
+    bench: Bench,
+    folder: Path | None = None,
+    target_error: float | None = None,
+    time_budget_s: float | None = None,
+) -> MsgGenerator[Any]:
+    """Return the plan of the bench's protocol. It goes on from what the run ``folder`` holds."""
+    config = bench.config
+    common: dict[str, Any] = {
+        "target_error": target_error or config.measurement.target_error,
+        "time_budget_s": time_budget_s or config.measurement.time_budget_s,
+        "analysis": config.analysis.model_dump(exclude_none=True),
+        "resume_from": str(folder) if folder else None,
+        "md": bench.metadata,
+    }
+    if bench.protocol == "scattershot":
+        from lab_driver.bench._scattershot import scattershot_plan
+
+        plan = scattershot_plan(bench, folder, **common)
+    else:
+        plan = _two_photon_plan(bench, common)
+    return bpp.baseline_wrapper(plan, list(bench.rotators.values()))
+
+
+def require_parts(bench: Bench) -> None:
+    """Refuse a bench that lacks something that its protocol needs."""
+    config, two_photon = bench.config, bench.protocol == "two-photon"
+    for missing, part in (
+        (config.counter is None, "a [counter]"),
+        (not config.stages, "a delay stage under [[stages]]"),
+        (not (config.spectrometer or bench.spectra), "a [spectrometer], or sources.spectra"),
+        (two_photon and config.router.driver == "fixed", "a [router] that is not fixed"),
+    ):
+        if missing:
+            raise InputError(f"{config.origin}: the {bench.protocol} protocol needs {part}")
+
+
+def _two_photon_plan(bench: Bench, common: Mapping[str, Any]) -> MsgGenerator[str]:
+    from lab_driver.plans import characterize_two_photon
+
+    settings = bench.config.measurement.model_dump() | dict(common)
+    return characterize_two_photon(
+        bench.counter,
+        bench.stages[0],
+        bench.router,  # type: ignore[arg-type]
+        bench.spectrometer,
+        spectra=bench.spectra,
+        modes=bench.config.modes,
+        **settings,
+    )
+
+
+def measure(
+    bench: Bench,
+    out: PathLike | None,
+    *,
+    resume: bool = False,
+    goals: Mapping[str, float | None] | None = None,
+    callbacks: Iterable[Callback] = (),
+    progress: Progress | None = None,
+    truth: Matrix | None = None,
+) -> Outcome:
+    """Run the bench's protocol into a run folder, and analyse what is stored there."""
+    require_parts(bench)
+    goals, callbacks = dict(goals or {}), list(callbacks)
+    job = {"protocol": bench.protocol, **goals}
+    with open_run(bench.config, out, resume=resume, job=job, label=bench.protocol) as store:
+        folder = store.folder
+        if bench.table and store.part > 1:
+            bench.table.restart_noise(store.part)
+        for live in (callback for callback in callbacks if isinstance(callback, LiveAnalysis)):
+            live.recording = Recording.replay(read_documents(folder))
+        try:
+            plan = protocol_plan(bench, folder, **goals)
+            run_plan(plan, [store, *callbacks], progress=progress)
+        except (InstrumentError, RunError) as error:
+            kind = RunError if isinstance(error, RunError) else InstrumentError
+            advice = f"the data so far are kept; go on with --out {folder} --resume"
+            raise kind(f"{error}\n{advice}" if log_files(folder) else str(error)) from error
+        # Reading the documents back makes this result the one that a later analysis gives.
+        recording = Recording.replay(read_documents(folder))
+        return analyze_recording(recording, folder, out=folder, truth=truth, progress=progress)

@@ -1,0 +1,119 @@
+"""Running a plan to its end, safely: stored first, stopped cleanly, and failing in plain words."""
+
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from bluesky import RunEngine
+from bluesky.utils import DuringTask, FailedStatus, MsgGenerator, RunEngineInterrupted
+
+from lab_driver.devices._worker import named
+from lab_driver.errors import LabDriverError, RunError
+from lab_driver.runs._figure import LiveFigure
+from lab_driver.runs._live import LiveAnalysis
+from lab_driver.runs._log import Document
+from lab_driver.runs._points import PROGRESS
+
+Callback = Callable[[str, Document], object]
+Progress = Callable[[str, float, float], None]
+
+_TICK_S = 0.1
+_LAST_FIT_S = 10.0
+
+
+class _Watch(DuringTask):
+    """Keeps the main thread awake during a plan, to draw figures and to act on Ctrl-C."""
+
+    def __init__(self, figures: Sequence[LiveFigure]) -> None:
+        self._figures = figures
+        self.engine: RunEngine | None = None
+        self.interrupted = False
+
+    def block(self, blocking_event: threading.Event) -> None:
+        aborted = False
+        while not blocking_event.wait(_TICK_S):
+            if self.interrupted and not aborted and self.engine and self.engine.state == "running":
+                aborted = True
+                self.engine.abort("interrupted")
+            for figure in self._figures:
+                figure.refresh()
+
+    @contextmanager
+    def signals(self, engine: RunEngine) -> Iterator[None]:
+        """Turn Ctrl-C and SIGTERM into an abort, which stops the motion and closes the run."""
+        self.engine = engine
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
+        before = [signal.signal(n, lambda *_: setattr(self, "interrupted", True)) for n in numbers]
+        try:
+            yield
+        finally:
+            for number, handler in zip(numbers, before, strict=True):
+                signal.signal(number, handler)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hold back the tracebacks and remarks with which Bluesky and Ophyd announce a failure."""
+    loggers = [logging.getLogger(name) for name in ("bluesky", "ophyd", "asyncio")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logger.level or logging.CRITICAL)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def run_plan(
+    plan: MsgGenerator[Any],
+    callbacks: Iterable[Callback] = (),
+    *,
+    progress: Progress | None = None,
+) -> Any:
+    """Run a plan on a RunEngine of its own, and return what the plan returns.
+
+    Callbacks are served in order, so put the store first.
+    """
+    callbacks = list(callbacks)
+    watch = _Watch([callback for callback in callbacks if isinstance(callback, LiveFigure)])
+    engine = RunEngine(
+        context_managers=[watch.signals], during_task=watch, call_returns_result=True
+    )
+    for callback in callbacks:
+        engine.subscribe(callback)
+    if progress:
+        engine.subscribe(lambda name, event: _show(progress, event), "event")
+    try:
+        with _quiet():
+            outcome: Any = engine(plan)
+        if watch.interrupted:
+            raise RunEngineInterrupted
+    except RunEngineInterrupted:
+        raise RunError("interrupted; all motion has stopped") from None
+    except FailedStatus as failure:
+        raise _cause(failure) from failure
+    finally:
+        engine.loop.call_soon_threadsafe(engine.loop.stop)
+        for callback in callbacks:
+            if isinstance(callback, LiveAnalysis):
+                callback.wait(_LAST_FIT_S)
+    return outcome.plan_result
+
+
+def _show(progress: Progress, event: Document) -> None:
+    if PROGRESS in event["data"]:
+        progress("measuring", event["data"][PROGRESS], 1.0)
+
+
+def _cause(failure: FailedStatus) -> LabDriverError:
+    status = failure.args[0] if failure.args else None
+    name = getattr(getattr(status, "device", None), "name", "an instrument")
+    cause = failure.__cause__
+    return named(cause if isinstance(cause, Exception) else failure, name)

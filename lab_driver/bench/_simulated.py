@@ -1,0 +1,72 @@
+"""The virtual table of a bench, and the simulated driver of each of its instruments."""
+
+from functools import cached_property
+from typing import Any
+
+from lab_driver._route import to_ports
+from lab_driver.bench._config import BenchConfig, Entry, Protocol
+from lab_driver.errors import InputError
+from lab_driver.simulators import _drivers
+from lab_driver.simulators._table import OpticalTable
+
+
+class SimulatedInstruments:
+    """Simulated drivers that all act on one table, whichever drivers the bench file names.
+
+    Attributes
+    ----------
+    table : OpticalTable
+    """
+
+    def __init__(self, config: BenchConfig, protocol: Protocol) -> None:
+        self.config, self.protocol = config, protocol
+        settings = config.simulation.model_dump(exclude_unset=True)
+        settings["spectra"] = config.simulation.spectra or config.sources.spectra
+        try:
+            self.table = OpticalTable(config.modes, config.source_count(protocol), **settings)
+        except InputError as error:
+            raise InputError(f"{config.origin}: {error}") from None
+        if config.router.driver == "fixed":
+            self.table.route(to_ports(*range(self.table.sources)))
+        self._actuators: dict[str, Any] = {}
+        if config.programming:
+            from lab_driver.bench._programming import simulated_actuators
+
+            self._actuators = simulated_actuators(config, self.table)
+        self._made: dict[str, Any] = {}
+
+    def driver(self, entry: Entry) -> Any:
+        """Return the driver, of the entry's kind, that stands in for an instrument."""
+        if entry.name not in self._made:
+            self._made[entry.name] = self._actuators.get(entry.name) or self._make(entry)
+        return self._made[entry.name]
+
+    def _make(self, entry: Entry) -> Any:
+        table, settings = self.table, entry.settings
+        if entry.kind == "stage":
+            return _drivers.SimulatedStage(
+                table, entry.index_of_source, passes=settings.passes, zero_mm=settings.zero_mm
+            )
+        if entry.kind == "rotator":
+            return _drivers.SimulatedAxis(table)
+        if entry.kind == "spectrometer":
+            return _drivers.SimulatedSpectrometer(table)
+        if entry.kind in ("switch", "shutter"):
+            return self._paths[entry.index_of_source]
+        if entry.kind == "counter" and self.protocol == "two-photon":
+            channels = self.config.detector_channels
+            return _drivers.SimulatedCounter(table, channels, settings.window_ps)
+        if entry.kind in ("counter", "tagger"):
+            from lab_driver.bench._scattershot import simulated_detectors
+
+            return simulated_detectors(self.config, table, self.protocol, entry.kind)
+        raise InputError(f"{self.config.origin}: [programming] makes no use of {entry.name}")
+
+    @cached_property
+    def _paths(self) -> list[_drivers.SimulatedPath]:
+        return [
+            _drivers.SimulatedPath(
+                self.table, source, path.outputs, 0 if path.switch else min(path.outputs.values())
+            )
+            for source, path in enumerate(self.config.router.sources)
+        ]

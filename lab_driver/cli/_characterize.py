@@ -1,0 +1,224 @@
+"""The commands ``demo``, ``init``, ``characterize`` and ``analyze``."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from lab_driver.cli._common import (
+    BenchArgument,
+    JsonOption,
+    OutOption,
+    ProtocolName,
+    SeedOption,
+    emit,
+    progress,
+    say,
+    table,
+    warn,
+)
+from lab_driver.cli._reading import COUNT_TABLES, reads
+from lab_driver.formats._options import ReadOptions
+
+if TYPE_CHECKING:
+    from lab_driver.bench import Outcome
+    from lab_driver.characterization import Result
+    from lab_driver.runs import LiveAnalysis
+
+LiveOption = Annotated[
+    bool,
+    typer.Option("--live", help="Draw the dips and the matrix: in a window, or else in live.png."),
+]
+
+_ESTIMATE_INTERVAL_S = 30.0
+_LARGEST_PRINTED = 8
+
+
+def demo(
+    modes: Annotated[
+        int | None, typer.Option(help="Ports: 5 by default, and 4 for scattershot.")
+    ] = None,
+    protocol: Annotated[ProtocolName, typer.Option(help="How to measure.")] = "two-photon",
+    seed: SeedOption = 0,
+    spectra: Annotated[
+        list[Path] | None,
+        typer.Option("--spectrum", help="A measured spectrum for the next source. Repeatable."),
+    ] = None,
+    out: OutOption = None,
+    live: LiveOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Characterize a hidden, simulated interferometer."""
+    from lab_driver import bench
+    from lab_driver.bench._run_folder import new_run_path
+
+    out = out or new_run_path("demo")
+    with progress() as update:
+        outcome = bench.demo(
+            modes,
+            protocol=protocol,
+            seed=seed,
+            spectra=spectra or (),
+            out=out,
+            callbacks=[_figure(out)] if live else [],
+            progress=update,
+        )
+    _print(outcome, as_json)
+
+
+def init(
+    bench: BenchArgument,
+    modes: Annotated[int, typer.Option(help="Ports of the interferometer.")] = 4,
+    programmable: Annotated[
+        Literal["reck", "clements", "spatial-internal"] | None,
+        typer.Option(help="Add the heaters or waveplates of an interferometer of this scheme."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a commented bench file that runs as it is, simulated."""
+    from lab_driver.bench import write_bench_file
+
+    path = write_bench_file(bench, modes=modes, programmable=programmable)
+    emit(as_json, {"bench": str(path)}, f"wrote {path}; next: lab-driver characterize {path}")
+
+
+def characterize(
+    bench: BenchArgument,
+    protocol: Annotated[
+        ProtocolName | None, typer.Option(help="How to measure: two-photon by default.")
+    ] = None,
+    out: OutOption = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
+    target_error: Annotated[
+        float | None,
+        typer.Option(help="Measure until the Frobenius norm of the error bars is down to this."),
+    ] = None,
+    time_budget: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="The most counting time to spend.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the limits and estimate the duration.")
+    ] = False,
+    live: LiveOption = False,
+    tiled: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL", help="Also send the run to this Tiled server, once it is over."
+        ),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure a bench's interferometer, store the run, and write the result and a report."""
+    from lab_driver import bench as assembly
+    from lab_driver.bench._run_folder import new_run_path
+    from lab_driver.runs import LiveAnalysis, _tiled
+
+    goals: dict[str, Any] = {"target_error": target_error, "time_budget_s": time_budget}
+    if dry_run:
+        forecast = assembly.dry_run(bench, protocol=protocol or "two-photon", **goals)
+        warn(forecast.warnings)
+        emit(as_json, vars(forecast), str(forecast))
+        return
+    if tiled:
+        _tiled.connect(tiled)
+    if out is None and not resume:
+        out = new_run_path(protocol or "two-photon")
+    watcher = (
+        _figure(out) if live and out else LiveAnalysis(_tell(), interval_s=_ESTIMATE_INTERVAL_S)
+    )
+    with progress() as update:
+        outcome = assembly.characterize(
+            bench,
+            out,
+            protocol=protocol,
+            resume=resume,
+            callbacks=[watcher],
+            progress=update,
+            **goals,
+        )
+    sent = {"tiled": _tiled.send_to_tiled(outcome.run, tiled)} if tiled and outcome.run else {}
+    _print(outcome, as_json, **sent)
+
+
+@reads(COUNT_TABLES)
+def analyze(
+    path: Annotated[
+        str,
+        typer.Argument(
+            metavar="PATH", help="A run folder, a folder of count tables, or a run's Tiled address."
+        ),
+    ],
+    reading: ReadOptions,
+    method: Annotated[
+        Literal["joint", "stepwise", "laing-obrien", "gaussian", "uncalibrated"] | None,
+        typer.Option(help="By default the run's own, or else joint."),
+    ] = None,
+    bootstrap: Annotated[
+        int | None, typer.Option(min=0, help="Bootstrap replicates; 0 skips the resampling.")
+    ] = None,
+    envelope: Annotated[
+        Literal["independent", "anticorrelated", "measured"] | None,
+        typer.Option(help="The dip's shape. By default the run's own, or else independent."),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Seed of the bootstrap.")] = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the matrix from a stored run or from count tables."""
+    from lab_driver import bench
+
+    given = {"method": method, "bootstrap": bootstrap, "envelope": envelope, "seed": seed}
+    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    with progress() as update:
+        outcome = bench.analyze(path, out, reading=reading, progress=update, **options)
+    _print(outcome, as_json)
+
+
+def _figure(out: Path) -> "LiveAnalysis":
+    from lab_driver.runs._figure import LiveFigure, has_window
+
+    if has_window():
+        return LiveFigure()
+    say(f"no window can be opened here, so the live figure is {out / 'live.png'}")
+    return LiveFigure(out / "live.png")
+
+
+def _tell() -> Callable[["LiveAnalysis"], None]:
+    def tell(live: "LiveAnalysis") -> None:
+        if live.result and live.result.error and not live.error:
+            say(f"so far: error bars {live.result.error:.2g}, γ = {live.result.gamma.value:.3f}")
+
+    return tell
+
+
+def _print(outcome: "Outcome", as_json: bool, **places: str) -> None:
+    from lab_driver.formats._json import matrix_to_json, result_to_json
+    from lab_driver.optics import frobenius_error
+
+    result = outcome.result
+    payload, lines = result_to_json(result), _summary(result)
+    if outcome.truth is not None:
+        distance = frobenius_error(result.unitary, outcome.truth)
+        payload |= {"truth": matrix_to_json(outcome.truth), "true_error": distance}
+        lines.append(f"true error: {distance:.2g}")
+    paths = {"run": outcome.run, "report": outcome.report}
+    places = {name: str(path.absolute()) for name, path in paths.items() if path} | places
+    warn(result.warnings)
+    lines += [f"{name}: {place}" for name, place in places.items()]
+    emit(as_json, payload | places, "\n".join(lines))
+
+
+def _summary(result: "Result") -> list[str]:
+    modes, lines = len(result.unitary), []
+    if modes <= _LARGEST_PRINTED:
+        rows = [
+            [f"out {port}", *(f"{z.real:+.4f}{z.imag:+.4f}i" for z in row)]
+            for port, row in enumerate(result.unitary, 1)
+        ]
+        lines += [table(["", *(f"in {port + 1}" for port in range(modes))], rows), ""]
+    lines += [f"method: {result.method}", f"mode matching γ: {result.gamma}"]
+    lines.append(f"model fits: {'yes' if result.model_fits else 'NO'}")
+    if result.error is not None:
+        lines.append(f"error bars: {result.error:.2g} (Frobenius norm)")
+    return lines
