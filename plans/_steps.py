@@ -18,9 +18,10 @@ from lab_driver.runs._two_photon import to_scan
 
 SCAN_SPAN_FWHM = 5.0
 SEARCH_SHARE = 0.25
-SEARCH_POINTS = 33
-
+SEARCH_FWHM = 8
 _SEARCH_STEP_FWHM = 0.5
+SEARCH_POINTS = 2 * round(SEARCH_FWHM / _SEARCH_STEP_FWHM) + 1
+
 _FOUND_SIGMAS = 6.0
 # Each round of the search: its reach, and its counting time, relative to the first round's.
 _ROUNDS = ((1, 1), (3, 1), (3, 4), (8, 2))

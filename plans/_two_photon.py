@@ -41,10 +41,13 @@ class Pass:
         """The counting time of one scan, with the search for its dip."""
         return (self.points + _steps.SEARCH_POINTS * _steps.SEARCH_SHARE) * self.dwell_s
 
+    def series_and_scans(self, modes: int) -> tuple[int, int]:
+        """Return the usual numbers of series of singles, the dark one included, and of scans."""
+        return modes + 1 + 2 * self.calibrate, 2 * modes - 3 + self.calibrate
+
     def counting_s(self, modes: int) -> float:
         """Return the usual counting time of the whole pass."""
-        series = modes + 1 + 2 * self.calibrate
-        scans = 2 * modes - 3 + self.calibrate
+        series, scans = self.series_and_scans(modes)
         return series * self.repetitions * self.singles_s + scans * self.scan_s
 
     def shortened(self, modes: int, target_error: float | None, budget_s: float | None) -> "Pass":
