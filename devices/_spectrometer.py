@@ -21,7 +21,7 @@ class Spectrometer(DriverDevice):
 
     To take a dark frame, block the light, set ``dark_frame`` and trigger. It is subtracted from
     later spectra of the same exposure, which say so in ``dark_subtracted``. An acquisition that was
-    cut short reads as zeros, with ``complete`` false.
+    cut short reads as zeros, with ``exposed`` false.
 
     Parameters
     ----------
@@ -38,7 +38,7 @@ class Spectrometer(DriverDevice):
     dark_frame = Component(Signal, value=False)
     dark_subtracted = Component(Signal, value=False)
     saturated = Component(Signal, value=False)
-    complete = Component(Signal, value=False)
+    exposed = Component(Signal, value=False)
 
     def __init__(self, driver: SpectrometerDriver, *, name: str, exposure_s: float = 1.0) -> None:
         super().__init__(driver, name=name)
@@ -49,7 +49,7 @@ class Spectrometer(DriverDevice):
     def trigger(self) -> DeviceStatus:
         """Take a spectrum."""
         self.stop(success=True)
-        self.complete.put(False)
+        self.exposed.put(False)
         self.intensity.put(np.zeros_like(self.intensity.get()))
         status = DeviceStatus(self, timeout=10 * self.exposure_s.get() + 2 * SPARE_TIME_S)
         return self._worker.start(status, self._expose)
@@ -70,7 +70,7 @@ class Spectrometer(DriverDevice):
         self.peak_nm.put(float(trace.wavelength_nm[intensity.argmax()]))
         self.dark_subtracted.put(subtract)
         self.saturated.put(saturated)
-        self.complete.put(True)
+        self.exposed.put(True)
         if saturated:
             warnings.warn(
                 f"{self.name} is saturated at {exposure_s:g} s; shorten the exposure",
