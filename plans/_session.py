@@ -107,6 +107,7 @@ class Session:
         self.counter, self.router, self.spectrometer = counter, router, spectrometer
         self.stages, self._others = list(stages), list(others)
         self.recording = Recording.replay(read_documents(resume_from) if resume_from else ())
+        self._resume_from = None if resume_from is None else str(resume_from)
         self.passed: list[Point] = []
         self.counted_s = self.expected_s = 0.0
         self.label = Label("protocol", step="", point="", route="", progress=0.0)
@@ -146,6 +147,7 @@ class Session:
                 "router": getattr(self.router, "name", None),
                 "stages": names,
                 "spectra": [_listed(spectrum) for spectrum in spectra or ()],
+                "resume_from": self._resume_from,
                 "resumes": list(self.recording.starts),
                 **(about or {}),
             },

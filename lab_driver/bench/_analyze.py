@@ -16,6 +16,7 @@ from lab_driver.formats._text import PathLike
 from lab_driver.runs._load import load_measurements, load_run
 from lab_driver.runs._recording import Recording
 from lab_driver.runs._store import unused_paths
+from lab_driver.runs._tiled import public
 
 Matrix = NDArray[np.complex128]
 
@@ -60,7 +61,7 @@ def analyze(
         raise InputError(f"{out}: is a file, and the result and the report need a folder")
     recording = load_run(path)
     if recording:
-        return analyze_recording(recording, path, out=out, **options)
+        return analyze_recording(recording, public(path), out=out, **options)
     measurements = load_measurements(path, options=reading)
     try:
         result = characterization.analyze(measurements, **options)

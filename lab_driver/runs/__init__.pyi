@@ -4,3 +4,4 @@ from ._load import load_measurements as load_measurements
 from ._recording import Recording as Recording
 from ._store import RunStore as RunStore
 from ._store import read_documents as read_documents
+from ._tiled import send_to_tiled as send_to_tiled

@@ -1,26 +1,22 @@
 """Stored counts, wherever they are: a run folder, a Tiled server or count tables."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from lab_driver.characterization import Measurements
 from lab_driver.errors import InputError
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._text import PathLike
+from lab_driver.runs._log import Document
 from lab_driver.runs._recording import Recording
 from lab_driver.runs._store import is_run, read_documents
-
-
-def is_address(path: PathLike) -> bool:
-    """Return whether this names a server, and not a file."""
-    return str(path).startswith(("http://", "https://"))
+from lab_driver.runs._tiled import is_address, public, read_tiled
 
 
 def load_run(path: PathLike) -> Recording | None:
     """Return the recording of a run folder or of a run in Tiled, and None for anything else."""
     if is_address(path):
-        from lab_driver.runs._tiled import read_tiled
-
-        documents = read_tiled(str(path))
+        documents: Iterable[tuple[str, Document]] = read_tiled(str(path))
     elif is_run(path):
         documents = read_documents(path)
     elif not Path(path).exists():
@@ -29,7 +25,7 @@ def load_run(path: PathLike) -> Recording | None:
         return None
     recording = Recording.replay(documents)
     if not recording.starts:
-        raise InputError(f"{path}: holds no data from a lab_driver plan")
+        raise InputError(f"{public(path)}: holds no data from a lab_driver plan")
     return recording
 
 
