@@ -10,6 +10,7 @@ from lab_driver._route import OFF, SPECTROMETER, padded
 from lab_driver.devices.drivers._interfaces import Counts, Identity, Trace
 from lab_driver.devices.drivers._routers import check_ports
 from lab_driver.errors import InstrumentError
+from lab_driver.simulators._overlap import intensity_at
 from lab_driver.simulators._table import OpticalTable
 
 # The simulator's own figure, so that it cannot share a mistake with the delay stage's.
@@ -162,8 +163,7 @@ class SimulatedSpectrometer(SimulatedDriver):
         rate_hz = np.full(len(axis), self._DARK_HZ)
         if SPECTROMETER in table.destinations:
             source = table.destinations.index(SPECTROMETER)
-            line = table.spectra[source]
-            shape = np.interp(axis, line.wavelength_nm, line.intensity, left=0, right=0).clip(0)
+            shape = intensity_at(table.spectra[source], axis)
             rate_hz += self._PEAK_HZ * table.source_power[source] * shape / shape.max()
         floor = table.rng.normal(self._OFFSET, self._READ_NOISE, len(axis))
         counts = np.rint(table.rng.poisson(rate_hz * exposure_s) + floor)

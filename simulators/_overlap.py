@@ -20,10 +20,18 @@ _OMEGA_TIMES_NM = 2 * np.pi * 299.792458
 _NODES = 1500
 
 
+def intensity_at(spectrum: Spectrum, wavelength_nm: Floats) -> Floats:
+    """Return the smooth curve through a spectrum's samples, which a simulated source emits."""
+    from scipy.interpolate import make_interp_spline
+
+    axis, first = np.unique(spectrum.wavelength_nm, return_index=True)
+    curve = make_interp_spline(axis, spectrum.intensity[first], k=min(3, len(axis) - 1))
+    return np.nan_to_num(curve(wavelength_nm, extrapolate=False)).clip(0)
+
+
 def _density(spectrum: Spectrum, omega: Floats) -> Floats:
     """Return the photon's probability per angular frequency, up to a factor."""
-    per_nm = np.interp(_OMEGA_TIMES_NM / omega, spectrum.wavelength_nm, spectrum.intensity, 0, 0)
-    return np.maximum(per_nm, 0) / omega**2
+    return intensity_at(spectrum, _OMEGA_TIMES_NM / omega) / omega**2
 
 
 def _band(spectrum: Spectrum) -> Floats:

@@ -93,6 +93,11 @@ def driver_kinds(driver: str) -> tuple[str, ...]:
     return _load(added[driver]).kinds if driver in added.names else ()
 
 
+def driver_keys(kind: str, driver: str) -> list[str]:
+    """Return the keys that a driver takes."""
+    return list(_find(kind, driver).settings.model_fields)
+
+
 def validate_settings(kind: str, driver: str, settings: Mapping[str, Any]) -> None:
     """Raise `InputError`, naming the key, unless `open_driver` takes these arguments.
 

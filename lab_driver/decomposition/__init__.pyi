@@ -1,0 +1,5 @@
+from ._circuit import Circuit as Circuit
+from ._circuit import Element as Element
+from ._decompose import decompose as decompose
+from ._layout import Layout as Layout
+from ._target import as_unitary as as_unitary

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver.errors import InputError
+
 Matrix = NDArray[np.complex128]
 
 
@@ -19,26 +21,113 @@ def nearest_unitary(matrix: ArrayLike) -> Matrix:
     return left @ right
 
 
+def spanning_entries(strength: NDArray[np.float64]) -> list[tuple[int, int, bool]]:
+    """Return the strongest entries that tie rows and columns together without a loop.
+
+    Each is ``(row, column, reaches_row)``, and comes after an entry that reached its other end.
+    Entries of no strength are never taken, so blocks stay apart.
+    """
+    size = len(strength)
+    links = np.block([[np.zeros((size, size)), strength.T], [strength, np.zeros((size, size))]])
+    best, parent = np.zeros(2 * size), np.zeros(2 * size, dtype=int)
+    waiting = np.ones(2 * size, dtype=bool)
+    entries = []
+    for _ in range(2 * size):
+        node = int(np.argmax(np.where(waiting, best, -1)))
+        if best[node] > 0:
+            column, row = sorted((node, int(parent[node])))
+            entries.append((row - size, column, node >= size))
+        waiting[node] = False
+        better = links[node] > best
+        best[better], parent[better] = links[node, better], node
+    return entries
+
+
+def make_real(matrices: Matrix, entries: list[tuple[int, int, bool]]) -> Matrix:
+    """Return a matrix, or a stack, with the port phases that make these entries non-negative."""
+    fixed = np.array(matrices, dtype=complex)
+    for row, column, reaches_row in entries:
+        turn = np.exp(-1j * np.angle(fixed[..., row, column]))[..., None]
+        if reaches_row:
+            fixed[..., row, :] *= turn
+        else:
+            fixed[..., :, column] *= turn
+    for row, column, _ in entries:
+        fixed[..., row, column] = np.abs(fixed[..., row, column])
+    return fixed
+
+
+class Gauge:
+    """The choice of port phases and conjugation in which a matrix is reported.
+
+    Entries no larger than ``floor`` count as zeros, whose phases mean nothing.
+    """
+
+    def __init__(self, unitary: ArrayLike, floor: ArrayLike = 1e-9) -> None:
+        matrix = np.asarray(unitary, dtype=complex)
+        self.zeros = np.abs(matrix) <= floor
+        border = np.zeros(matrix.shape)
+        border[0], border[:, 0] = 10, 10
+        self.entries = spanning_entries(np.where(self.zeros, 0, np.abs(matrix) + border))
+        fixed = make_real(matrix, self.entries)
+        self._standard = not (self.zeros[0].any() or self.zeros[:, 0].any())
+        self.sign_entry = (1, 1) if len(matrix) > 1 else (0, 0)
+        if self.zeros[self.sign_entry] or abs(fixed[self.sign_entry].imag) < 1e-9:
+            row, column = divmod(int(np.abs(fixed.imag).round(9).argmax()), len(matrix))
+            if abs(fixed[row, column].imag) > 1e-9:
+                self.sign_entry = (row, column)
+        self.unitary = fixed.conj() if fixed[self.sign_entry].imag < 0 else fixed
+
+    def __call__(self, replicates: Matrix) -> Matrix:
+        """Return a stack of matrices in this gauge, each conjugated if that brings it nearer."""
+        fixed = make_real(replicates, self.entries)
+        flipped = (fixed.imag * self.unitary.imag).sum(axis=(-2, -1)) < 0
+        return np.where(flipped[..., None, None], fixed.conj(), fixed)
+
+    def __str__(self) -> str:
+        named = ", ".join(f"U[{i + 1},{j + 1}]" for i, j, _ in sorted(self.entries))
+        real = "first row and column" if self._standard else named
+        row, column = self.sign_entry
+        return f"{real} real and non-negative, Im U[{row + 1},{column + 1}] >= 0"
+
+
 def fix_gauge(unitary: ArrayLike) -> Matrix:
-    """Return the matrix with a real, non-negative first row and column, and Im U_22 >= 0."""
-    fixed = np.array(unitary, dtype=complex)
-    fixed *= np.exp(-1j * np.angle(fixed[:, :1]))
-    fixed *= np.exp(-1j * np.angle(fixed[:1]))
-    return fixed.conj() if fixed[1, 1].imag < 0 else fixed
+    """Return the matrix with a real, non-negative first row and column, and Im U_22 >= 0.
+
+    Where zeros leave that undefined, the largest other entries take their place.
+    """
+    return Gauge(unitary).unitary
 
 
 def align(unitary: ArrayLike, reference: ArrayLike, *, conjugate: bool = True) -> Matrix:
     """Return ``unitary`` with the port phases, and conjugation, nearest to ``reference``."""
     matrix, target = np.asarray(unitary, dtype=complex), np.asarray(reference, dtype=complex)
+    if matrix.shape != target.shape or matrix.ndim != 2:
+        raise InputError(f"matrices of shapes {matrix.shape} and {target.shape} cannot be compared")
+    tree = spanning_entries(np.abs(matrix * target))
     candidates = []
     for candidate in (matrix, matrix.conj()) if conjugate else (matrix,):
         overlap = candidate.conj() * target
-        columns = np.exp(1j * np.angle(np.linalg.svd(overlap)[2][0]))
-        for _ in range(50):
-            rows = np.exp(1j * np.angle(overlap @ columns.conj()))
-            columns = np.exp(1j * np.angle(rows.conj() @ overlap))
-        candidates.append(rows[:, None] * candidate * columns)
+        along_tree = np.ones(len(matrix), dtype=complex)
+        rows = along_tree.copy()
+        for i, j, reaches_row in tree:
+            turn = overlap[i, j] / abs(overlap[i, j])
+            if reaches_row:
+                rows[i] = turn / along_tree[j]
+            else:
+                along_tree[j] = turn / rows[i]
+        for columns in (along_tree, _phases(np.linalg.svd(overlap)[2][0])):
+            for _ in range(300):
+                rows, before = _phases(overlap @ columns.conj()), columns
+                columns = _phases(rows.conj() @ overlap)
+                if np.abs(columns - before).max() < 1e-10:
+                    break
+            candidates.append(rows[:, None] * candidate * columns)
     return min(candidates, key=lambda candidate: float(np.linalg.norm(candidate - target)))
+
+
+def _phases(values: Matrix) -> Matrix:
+    return np.exp(1j * np.angle(values))
 
 
 def frobenius_error(unitary: ArrayLike, reference: ArrayLike) -> float:

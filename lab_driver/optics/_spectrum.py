@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from lab_driver.errors import InputError
 
 LIGHT_NM_PER_FS = 299.792458
-_FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -43,7 +44,7 @@ class Spectrum:
     def gaussian(cls, centre_nm: float, fwhm_nm: float) -> Spectrum:
         """Return a Gaussian line."""
         offsets = np.linspace(-3.0, 3.0, 241)
-        return cls(centre_nm + fwhm_nm * offsets, np.exp(-0.5 * (offsets * _FWHM_PER_SIGMA) ** 2))
+        return cls(centre_nm + fwhm_nm * offsets, np.exp(-0.5 * (offsets * FWHM_PER_SIGMA) ** 2))
 
     @property
     def centre_nm(self) -> float:
@@ -68,11 +69,30 @@ class Spectrum:
 
         return crossing(above[0], above[0] - 1), crossing(above[-1], above[-1] + 1)
 
-    def amplitude(self, omega_rad_per_fs: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Return the amplitude per angular frequency, with unit norm on the even grid given."""
-        wavelength = 2 * np.pi * LIGHT_NM_PER_FS / omega_rad_per_fs
-        intensity = np.interp(wavelength, self.wavelength_nm, self.intensity, left=0, right=0)
-        density = np.clip(intensity, 0, None) * wavelength**2
-        if not density.any():
-            raise InputError("the spectrum holds no light")
-        return np.sqrt(density / density.sum())
+
+@lru_cache(maxsize=256)
+def line_of(spectrum: Spectrum) -> Spectrum:
+    """Return the light alone: no flat background, no noise beside the line, nothing negative.
+
+    Amplitudes are square roots, so a faint floor under a wide axis would swamp the line.
+    """
+    axis, place = np.unique(spectrum.wavelength_nm, return_inverse=True)
+    values = np.bincount(place, spectrum.intensity) / np.bincount(place)
+    if values.max() <= 0 or len(axis) < 3:
+        raise InputError("the spectrum holds no light")
+    bright = np.flatnonzero(values - values.min() >= np.ptp(values) / 2)
+    width, rim = bright[-1] - bright[0] + 1, max(len(axis) // 8, 4)
+    index = np.arange(len(axis))
+    far = (index < bright[0] - width // 2) | (index > bright[-1] + width // 2)
+    outer = values[far & ((index < rim) | (index >= len(axis) - rim))]
+    if len(outer) >= 6:
+        level, noise = np.mean(outer), np.sqrt(np.mean(np.diff(outer) ** 2) / 2)
+        # Wings that still fall, or that ripple, are light.
+        if np.std(outer) <= 1.5 * noise + 0.02 * abs(level):
+            values = values - level
+            box = np.ones(max(width // 4, 1))
+            clear = np.convolve(values, box, "same") > 4 * noise * np.sqrt(len(box))
+            values = np.where(np.convolve(clear, box, "same") > 0, values, 0)
+    if values.max() <= 0:
+        raise InputError("the spectrum holds no line above its noise")
+    return Spectrum(axis, values.clip(0))

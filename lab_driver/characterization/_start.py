@@ -1,0 +1,169 @@
+"""Where the joint fit starts: balanced amplitudes, and phases found one entry at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lab_driver.characterization._blocks import Block
+from lab_driver.characterization._dip import Dips, Floats
+from lab_driver.optics import nearest_unitary
+from lab_driver.optics._gauge import Matrix, spanning_entries
+
+_GRID = np.linspace(-np.pi, np.pi, 120, endpoint=False)
+_WAVES = np.exp(1j * np.outer([1, 2], _GRID))
+_BLIND_GUESSES = np.arange(0, len(_GRID), 10)
+_BEAM = 48
+# The phases found before are inexact too, which limits what one more curve can say.
+_LEAST_SIGMA = 0.04
+_ORTHOGONALITY_SIGMA = 0.05
+SIGNS = np.array([1, 1, -1, -1])
+
+
+class Loops(NamedTuple):
+    """What curves say of the phases: ``cosine`` measures cos(phases[entries] @ SIGNS).
+
+    ``entries`` has four indices into the flattened matrix for each curve.
+    """
+
+    entries: NDArray[np.int64]
+    cosine: Floats
+    weight: Floats
+
+
+def singles_table(modes: int, singles: Sequence[Block]) -> Floats:
+    """Return the light at each output (row) from each input, or NaN where it was not counted."""
+    table = np.full((modes, modes), np.nan)
+    for block in singles:
+        curves = block.curves
+        light, share = curves.counts - curves.background, np.ones(curves.seen.shape[1])
+        for _ in range(1 if curves.seen.all() or block.brightness != "point" else 30):
+            rate = light.sum(axis=1).clip(0) / (curves.seen @ share).clip(1e-300)
+            share = light.sum(axis=0).clip(1e-9) / (rate @ curves.seen).clip(1e-300)
+        table[block.outputs[:, 0], block.inputs[0]] = rate * len(share)
+    return table
+
+
+def balance(table: Floats) -> tuple[Floats, Floats]:
+    """Return |U|, by scaling the singles to be doubly stochastic, and the outputs' efficiencies."""
+    missing = np.isnan(table)
+    light = np.where(missing, np.nanmean(table), table).clip(0.05)
+    rows = np.ones(len(table))
+    for _ in range(60):
+        columns = 1 / (rows @ light)
+        rows = 1 / (light @ columns)
+    return np.sqrt(rows[:, None] * light * columns), rows.min() / rows
+
+
+def loop_entries(
+    modes: int, inputs: tuple[int, int], outputs: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """Return the four entries whose phases make up each curve's β."""
+    (a, b), (i, j) = inputs, modes * outputs.T
+    return np.column_stack([i + a, j + b, j + a, i + b])
+
+
+def full_ratio(amplitude: Floats, entries: NDArray[np.int64]) -> Floats:
+    """Return each curve's contrast over baseline for γ cos β = 1."""
+    corners = amplitude.ravel()[entries]
+    direct, crossed = corners[:, 0] * corners[:, 1], corners[:, 2] * corners[:, 3]
+    return 2 * direct * crossed / (direct**2 + crossed**2).clip(1e-300)
+
+
+def read_loops(amplitude: Floats, scans: Sequence[tuple[Block, Dips]], gamma: float) -> Loops:
+    """Return the cosines that the depths of the dips imply."""
+    if not scans:
+        return Loops(np.zeros((0, 4), dtype=np.int64), np.zeros(0), np.zeros(0))
+    entries = np.concatenate([loop_entries(len(amplitude), b.inputs, b.outputs) for b, _ in scans])
+    full = (max(gamma, 0.05) * full_ratio(amplitude, entries)).clip(1e-9)
+    cosine = np.concatenate([dips.ratio for _, dips in scans]) / full
+    sigma = (np.concatenate([dips.ratio_sigma for _, dips in scans]) / full).clip(0, 1e6)
+    return Loops(entries, cosine.clip(-1, 1), 1 / (sigma**2 + _LEAST_SIGMA**2))
+
+
+def gauge_entries(amplitude: Floats, entries: NDArray[np.int64], weight: Floats) -> list[int]:
+    """Return entries whose phases are set to 0: if possible, a much measured row and column."""
+    modes = len(amplitude)
+    use = np.bincount(entries.ravel(), np.repeat(weight, 4), modes**2)
+    row, column = divmod(int(use.argmax()), modes)
+    favour = np.ones((modes, modes))
+    favour[row] = favour[:, column] = 6
+    return [i * modes + j for i, j, _ in spanning_entries(amplitude * favour + 1e-12)]
+
+
+def candidates(
+    amplitude: Floats, loops: Loops, rng: np.random.Generator | None = None
+) -> list[tuple[float, Matrix]]:
+    """Return unitaries that agree with the cosines, best first, each with its misfit.
+
+    A cosine leaves a sign open, so a beam of the best partial solutions is kept. With ``rng`` the
+    order and the weights are shaken, for another try.
+    """
+    modes = len(amplitude)
+    entries, cosine, weight = loops
+    if rng is not None:
+        weight = weight * rng.exponential(size=len(weight)) ** 2
+    known = np.zeros(modes**2, dtype=bool)
+    known[gauge_entries(amplitude, entries, weight)] = True
+    order = np.argsort(entries.ravel(), kind="stable")
+    bounds = np.searchsorted(entries.ravel()[order], np.arange(modes**2 + 1))
+    open_corners = (~known[entries]).sum(axis=1)
+    evidence = np.zeros(modes**2)
+
+    def announce(curves: NDArray[np.intp]) -> None:
+        ready = curves[open_corners[curves] == 1]
+        np.add.at(evidence, entries[ready].ravel(), np.repeat(weight[ready], 4))
+
+    announce(np.arange(len(entries)))
+    phases, cost = np.zeros((1, modes**2)), np.zeros(1)
+    done: list[int] = []
+    while len(done) < modes:
+        waiting = ~known.reshape(modes, modes)
+        reach = np.where(waiting, np.log1p(evidence.reshape(modes, modes)), 0).sum(axis=0)
+        merit = np.where(waiting.any(axis=0), reach / waiting.sum(axis=0).clip(1), np.inf)
+        merit[done] = -1
+        column = int(merit.argmax())
+        while len(rows := np.flatnonzero(~known[column::modes])):
+            entry = int(rows[evidence[rows * modes + column].argmax()]) * modes + column
+            curves, corner = np.divmod(order[bounds[entry] : bounds[entry + 1]], 4)
+            ready = open_corners[curves] == 1
+            use = curves[ready]
+            others = (phases[:, entries[use]] @ SIGNS) * SIGNS[corner[ready]]
+            blind = evidence[entry] < 2 and amplitude.flat[entry] > 0.05
+            parent, value, cost = _branch(others, cosine[use], weight[use], cost, blind)
+            phases = phases[parent]
+            phases[:, entry], known[entry] = value, True
+            open_corners[curves] -= 1
+            announce(curves)
+        partial = amplitude[:, [column, *done]] * np.exp(
+            1j * phases.reshape(-1, modes, modes)[:, :, [column, *done]]
+        )
+        overlaps = np.einsum("ki,kij->kj", partial[:, :, 0].conj(), partial[:, :, 1:])
+        cost = cost + (np.abs(overlaps) ** 2).sum(axis=1) / _ORTHOGONALITY_SIGMA**2
+        done.append(column)
+    best = np.argsort(cost)[:8]
+    matrices = amplitude * np.exp(1j * phases[best].reshape(-1, modes, modes))
+    return [(float(c), nearest_unitary(m)) for c, m in zip(cost[best], matrices, strict=True)]
+
+
+def _branch(
+    others: Floats, cosine: Floats, weight: Floats, cost: Floats, blind: bool
+) -> tuple[NDArray[np.intp], Floats, Floats]:
+    """Extend each partial solution by each local best of one more phase, and keep the best."""
+    turn = np.exp(1j * others)
+    harmonics = np.column_stack([turn @ (-2 * weight * cosine), turn**2 @ (weight / 2)])
+    misfit = (harmonics @ _WAVES).real + weight @ (cosine**2 + 0.5)
+    if blind:
+        keep = np.zeros(misfit.shape, dtype=bool)
+        keep[:, _BLIND_GUESSES] = True
+    else:
+        ring = np.hstack([misfit[:, -1:], misfit, misfit[:, :1]])
+        keep = (misfit < ring[:, :-2]) & (misfit <= ring[:, 2:])
+        keep[np.arange(len(misfit)), misfit.argmin(axis=1)] = True
+    parent, place = np.nonzero(keep)
+    total = cost[parent] + misfit[parent, place]
+    best = np.argsort(total, kind="stable")[: _BEAM * (12 if blind else 1)]
+    return parent[best], _GRID[place[best]], total[best]
