@@ -105,7 +105,7 @@ def pair_overlap(
 
 @lru_cache(maxsize=32)
 def builtin_spectra(count: int, seed: int = 0) -> tuple[Spectrum, ...]:
-    """Return flat-topped, tilted, rippled filter curves near 780 nm, about 3 nm wide, all unlike."""
+    """Return flat-topped, tilted, rippled filter curves near 780 nm, 3 nm wide, all unlike."""
     rng = np.random.default_rng(seed)
     wavelength = np.linspace(774.0, 786.0, 241)
     spectra = []

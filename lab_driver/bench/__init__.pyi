@@ -6,5 +6,6 @@ from ._check import check as check
 from ._demo import demo as demo
 from ._demo import simulated_bench as simulated_bench
 from ._dry_run import dry_run as dry_run
+from ._export import export as export
 from ._file import load_bench as load_bench
 from ._template import write_bench_file as write_bench_file

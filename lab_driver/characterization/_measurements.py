@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from lab_driver.optics import Spectrum
 
+MAX_MODES = 128
+
 
 @dataclass(frozen=True, eq=False)
 class Singles:

@@ -18,7 +18,7 @@ class ScanFit:
     """A scan beside the counts that the result predicts for it.
 
     ``counts`` and ``expected`` have a row for each row of ``outputs`` and a column for each delay.
-    ``exposure`` is each point's fitted brightness times duration, with mean 1: divide by it to plot.
+    ``exposure`` is each point's fitted brightness times duration, with the mean 1.
     """
 
     inputs: tuple[int, int]

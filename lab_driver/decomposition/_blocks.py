@@ -43,7 +43,7 @@ class Blocks:
 
 
 def _nulling_cell(blocks: Matrix) -> tuple[Matrix, Matrix, NDArray[np.float64]]:
-    """Return the settings of a cell whose inverse, from the right, nulls the first of two blocks."""
+    """Return the cell whose inverse, from the right, nulls the first of two blocks."""
     size = len(blocks)
     if abs(blocks[:, :size]).max() < _NOISE:
         return np.eye(size, dtype=complex), np.eye(size, dtype=complex), np.full(size, np.pi)

@@ -115,7 +115,7 @@ class Layout:
 
     @cached_property
     def port_phases(self) -> frozenset[str]:
-        """The phases that lie between a port and its first splitter, where counts cannot see them."""
+        """The phases between a port and its first splitter, where counts cannot see them."""
         names = set()
         for direction in (self.parts, self.parts[::-1]):
             mixed: set[int] = set()
@@ -127,7 +127,7 @@ class Layout:
         return frozenset(names)
 
     def count_parts(self) -> dict[str, int]:
-        """Return how many parts of each kind there are, and the most splitters on a photon's way."""
+        """Return the number of parts of each kind, and the most splitters on a photon's way."""
         n, k = self.paths, self.internal_modes
         cells = n * (n - 1) // 2
         internals = 3 * cells + n

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import re
 import types
 import typing
 from collections.abc import Mapping
@@ -22,7 +23,6 @@ from lab_driver.optics import Estimate
 
 RESULT_FORMAT = "lab_driver.result"
 RESULT_VERSION = 1
-RESULT_FILE = "result.json"
 MAX_JSON_BYTES = 1000 * MEGABYTE
 
 _PORT_FIELDS = {"inputs", "outputs", "undetermined_phases"}
@@ -87,11 +87,14 @@ def load_result(path: PathLike) -> Result:
 
 
 def result_file(path: PathLike) -> Path:
-    """Return the path itself, or the result file if it is a folder."""
+    """Return the path itself, or the latest result file if it is a folder."""
     file = Path(path)
-    if file.is_dir() and not (file / RESULT_FILE).is_file():
-        raise InputError(f"{path}: holds no {RESULT_FILE}; `analyze {path} --out DIR` makes one")
-    return file / RESULT_FILE if file.is_dir() else file
+    if not file.is_dir():
+        return file
+    found = [each for each in file.iterdir() if re.fullmatch(r"result(-\d+)?\.json", each.name)]
+    if not found:
+        raise InputError(f"{path}: holds no result.json; `analyze {path} --out DIR` makes one")
+    return max(found, key=lambda each: int(each.stem.partition("-")[2] or 1))
 
 
 def read_json(path: PathLike, max_bytes: int = MAX_JSON_BYTES) -> Any:

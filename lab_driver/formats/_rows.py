@@ -24,7 +24,8 @@ _SAMPLE_CHARACTERS = 200_000
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+"?(?:[,;\t]|$))|%|//|```)')
 _SPOILT_NUMBER = re.compile(r"|-+|n/?a|nan|[-+]?inf\w*|null|none|#.*|.*(?<![\w.])\d.*", re.I)
 _UNIT = re.compile(
-    r"|-|[\[(].*[\])]|[fpnuµμm]?[smw]|[kmgt]?hz|ev|dbm?|%|counts?|cps|1/s|a\.? ?u\.?|rad/s|1/cm|cm-1",
+    r"|-|[\[(].*[\])]|[fpnuµμm]?[smw]|[kmgt]?hz|ev|dbm?|%|counts?|cps|1/s|"
+    r"a\.? ?u\.?|rad/s|1/cm|cm-1",
     re.I,
 )
 _BLANKS = re.compile(r"[ \t]+")

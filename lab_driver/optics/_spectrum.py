@@ -53,12 +53,19 @@ class Spectrum:
 
     @property
     def fwhm_nm(self) -> float:
-        """The distance between the outermost half-maximum crossings."""
+        """The distance between the outermost half-maximum crossings; a noisy line is smoothed."""
         low, high = self._half_maximum_crossings()
         return high - low
 
     def _half_maximum_crossings(self) -> tuple[float, float]:
         axis, values = self.wavelength_nm, self.intensity
+        line = values[
+            slice(*np.flatnonzero(values >= min(values.max() / 2, values.max()))[[0, -1]])
+        ]
+        if len(line) >= 200 and np.median(np.abs(np.diff(line))) > 0.02 * values.max():
+            # Noise would pass for the peak, and make the line look narrow.
+            box = len(line) // 8 | 1
+            values = np.convolve(values, np.ones(box) / box, "same")
         half = values.max() / 2
         above = np.flatnonzero(values >= min(half, values.max()))
 

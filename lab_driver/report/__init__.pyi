@@ -1,0 +1,2 @@
+from ._html import write_report as write_report
+from ._progress import draw_progress as draw_progress

@@ -1,0 +1,141 @@
+"""The joint fit against the Cramér-Rao bound, its error bars, and its test of the model."""
+
+import sys
+
+import _harness
+import numpy as np
+from scipy.stats import ortho_group
+
+from lab_driver.characterization import _stepwise, analyze
+from lab_driver.characterization._shape import Envelopes
+from lab_driver.optics import frobenius_error, haar_unitary
+from lab_driver.simulators import simulate_counts
+
+sys.path.insert(0, str(_harness.ROOT / "tests" / "support"))
+import scenarios
+
+
+def error_of(counts, truth):
+    return frobenius_error(analyze(counts, bootstrap=0).unitary, truth)
+
+
+def against_bound():
+    rows = []
+    for modes, matrices, draws in ((3, 100, 10), (5, 100, 10), (8, 40, 5), (12, 10, 6)):
+        ratios, errors = [], []
+        for seed in range(matrices):
+            truth, rng = haar_unitary(modes, 1000 + seed), np.random.default_rng(seed)
+            means = simulate_counts(truth, seed=seed, noise=False)
+            own = [error_of(scenarios.with_noise(means, rng), truth) for _ in range(draws)]
+            errors += own
+            ratios += list(np.array(own) / scenarios.cramer_rao(truth, seed))
+        rms = [np.sqrt(np.mean(np.square(values))) for values in (errors, ratios)]
+        rows.append([modes, len(errors), f"{rms[0]:.4f}", f"{rms[1]:.2f}"])
+    return _harness.table(["ports", "trials", "rms error", "rms of error / bound"], rows)
+
+
+def wrong_optima():
+    rows = []
+    for modes, trials, pairs in ((5, 1000, 1000), (8, 200, 1000), (5, 300, 20)):
+        errors, rejected, empty = [], 0, []
+        for seed in range(trials):
+            truth = haar_unitary(modes, 5000 + seed)
+            counts = simulate_counts(truth, seed=seed, pairs=pairs)
+            result = analyze(counts, bootstrap=0)
+            errors.append(frobenius_error(result.unitary, truth))
+            rejected += not result.model_fits
+            empty += [np.mean(scan.counts == 0) for scan in counts.scans]
+        figures = (f"{np.median(errors):.4f}", f"{max(errors):.3f}", f"{np.mean(empty):.1%}")
+        rows.append([modes, pairs, trials, *figures, rejected])
+    header = [
+        "ports",
+        "pairs a delay",
+        "trials",
+        "median error",
+        "worst",
+        "zero counts",
+        "rejected",
+    ]
+    return _harness.table(header, rows)
+
+
+def built():
+    rows = []
+    for name, (_, real) in scenarios.built_matrices().items():
+        truths = [scenarios.built_matrices(seed)[name][0] for seed in range(20)]
+        errors = [error_of(simulate_counts(u, seed=s), u) for s, u in enumerate(truths)]
+        rows.append(
+            [name, f"{np.median(errors):.4f}", f"{max(errors):.4f}", 0.12 if real else 0.02]
+        )
+    return _harness.table(["matrix", "median error", "worst of 20", "aim"], rows)
+
+
+def coverage():
+    rows = []
+    for name, trials, options in (
+        ("Haar", 400, {}),
+        ("Haar, variance twice Poisson's", 200, {"excess_noise": 2}),
+        ("Haar, variance four times Poisson's", 200, {"excess_noise": 4}),
+        ("Haar, brightness drifting by 10 %", 100, {"drift": 0.1}),
+        ("real orthogonal", 40, {}),
+    ):
+        inside, alarms = [], 0
+        for seed in range(trials):
+            real = name.startswith("real")
+            truth = ortho_group.rvs(5, random_state=seed) if real else haar_unitary(5, 9000 + seed)
+            result = analyze(simulate_counts(truth, seed=seed, **options), seed=seed)
+            inside.append(scenarios.covered(result, truth))
+            alarms += not result.model_fits
+        rows.append([name, trials, f"{np.mean(inside):.1%}", f"{alarms / trials:.1%}"])
+    return _harness.table(["matrices, 5 ports", "trials", "coverage", "false alarms"], rows)
+
+
+def faults():
+    rows = [
+        [fault, sum(not analyze(scenarios.faulty_counts(fault, s)).model_fits for s in range(20))]
+        for fault in scenarios.FAULTS
+    ]
+    return _harness.table(["fault", "caught, of 20"], rows)
+
+
+def stepwise():
+    errors = []
+    for seed in range(200):
+        truth = haar_unitary(5, seed)
+        counts = simulate_counts(truth, seed=seed, singles=1e7, pairs=1e6)
+        steps = _stepwise.estimate(counts, Envelopes(counts, "independent"), "stepwise")
+        errors.append(frobenius_error(steps.unitary, truth))
+    return (
+        "The published procedure, at 5 Haar ports with 10⁷ singles an entry and 10⁶ pairs a delay, "
+        f"has a median error of {np.median(errors):.4f} over 200 trials; the worst is "
+        f"{max(errors):.3f}."
+    )
+
+
+if __name__ == "__main__":
+    _harness.publish(
+        __file__,
+        "Accuracy of the joint fit",
+        "Simulated counts: γ = 0.95, 10⁵ singles an entry and 10³ pairs at each of 41 delays, before "
+        "port transmissions of 0.5 to 1, on the 2m − 3 published input pairs and a reference "
+        "splitter. Errors are Frobenius distances after the best port phases and conjugation.",
+        "## Against the Cramér-Rao bound",
+        "The bound comes from finite differences of the simulator, with no code of the engine, and "
+        "assumes a steady source, which the fit does not.",
+        against_bound(),
+        "## Wrong optima, and few counts",
+        "A wrong optimum would show as an error of 0.1 or more, or as a rejected model.",
+        wrong_optima(),
+        "## Matrices that people build",
+        built(),
+        "## Error bars and false alarms",
+        "Coverage is the share of the matrix's free real numbers whose truth lies within ±1.96 σ, "
+        "with 200 bootstrap replicates.",
+        coverage(),
+        "## Wrong models",
+        "The drift is 0.1 in Frobenius norm, halfway through the scans. The inner loss is 75 % of "
+        "one internal mode.",
+        faults(),
+        "## Stepwise",
+        stepwise(),
+    )

@@ -1,0 +1,149 @@
+"""The commands ``dip``, ``spectrum`` and ``export``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lab_driver.cli._common import JsonOption, emit, warn
+from lab_driver.cli._reading import COUNT_TABLES, SPECTRUM, reads
+from lab_driver.errors import InputError
+from lab_driver.formats._options import ReadOptions
+
+if TYPE_CHECKING:
+    from lab_driver.characterization import DipFit
+
+FileArgument = Annotated[Path, typer.Argument(metavar="FILE")]
+_BY_NAME = "by name, or counted from 1."
+
+
+@reads(SPECTRUM)
+def dip(
+    file: FileArgument,
+    reading: ReadOptions,
+    spectra: Annotated[
+        list[Path] | None,
+        typer.Option("--spectrum", help="A photon's spectrum, for the dip's shape. Once or twice."),
+    ] = None,
+    anticorrelated: Annotated[
+        bool, typer.Option("--anticorrelated", help="The pair comes from a continuous pump.")
+    ] = False,
+    reflectivity: Annotated[
+        float | None, typer.Option(help="The splitter's reflectivity, to get γ.")
+    ] = None,
+    gamma: Annotated[
+        float | None, typer.Option(help="The mode matching, to get the reflectivity.")
+    ] = None,
+    position: Annotated[
+        str | None, typer.Option(help=f"Column of the positions, {_BY_NAME}")
+    ] = None,
+    counts: Annotated[
+        str | None, typer.Option(help=f"Column of the coincidences, {_BY_NAME}")
+    ] = None,
+    unit: Annotated[
+        str | None, typer.Option(help="Unit of the positions, if none is named.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Fit one measured Hong-Ou-Mandel scan."""
+    from lab_driver.characterization import fit_dip
+    from lab_driver.formats import read_dip, read_spectrum
+    from lab_driver.formats._json import to_json
+    from lab_driver.optics import Envelope
+
+    if len(spectra or ()) > 2:
+        raise InputError("--spectrum is given once for like photons, or else twice")
+    scan = read_dip(file, position=position, counts=counts, options=reading)
+    lines = [read_spectrum(path, options=reading) for path in spectra or ()]
+    kind: Any = "anticorrelated" if anticorrelated else "independent"
+    envelope = Envelope.from_spectra(lines[0], lines[-1], kind) if lines else None
+    try:
+        fit = fit_dip(scan.position, scan.counts, envelope)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    figures = {name: getattr(fit, name) for name in ("visibility", "centre", "fwhm", "baseline")}
+    if reflectivity is not None:
+        figures["gamma"] = fit.gamma(reflectivity)
+    if gamma is not None:
+        figures["reflectivity"] = fit.reflectivity(gamma)
+    unit, remarks = unit or scan.unit, _doubts(fit)
+    if scan.dropped_lines:
+        dropped = ", ".join(map(str, scan.dropped_lines))
+        remarks.append(f"{file}: dropped {len(scan.dropped_lines)} junk rows, at lines {dropped}")
+    if unit is None:
+        remarks.append(f"{file}: the positions have no unit; name it with --unit")
+    payload = {"points": len(scan.counts), "unit": unit or "unknown", **figures}
+    payload |= {"reduced_chi2": fit.reduced_chi2, "dropped_lines": scan.dropped_lines}
+    payload |= {"expected_fwhm_fs": envelope.fwhm_fs} if envelope else {}
+    warn(remarks)
+    emit(as_json, to_json(payload | {"warnings": remarks}), _listing(payload))
+
+
+def _doubts(fit: "DipFit") -> list[str]:
+    if abs(fit.visibility.value) < 4 * (fit.visibility.sigma or 0):
+        return ["no dip stands out from the noise"]
+    if not 0.3 < fit.reduced_chi2 < 3:
+        return [
+            f"χ² per degree of freedom is {fit.reduced_chi2:.2g}: the error bars hold only for "
+            "Poisson counts of this shape, not for averaged rates"
+        ]
+    return []
+
+
+def _listing(payload: dict[str, Any]) -> str:
+    return "\n".join(
+        f"{key}: {value:.7g}" if isinstance(value, float) else f"{key}: {value}"
+        for key, value in payload.items()
+        if not isinstance(value, tuple)
+    )
+
+
+@reads(SPECTRUM)
+def spectrum(
+    file: FileArgument,
+    reading: ReadOptions,
+    column: Annotated[str | None, typer.Option(help=f"Column of the values, {_BY_NAME}")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Read a spectrometer's export, and print its range, centre and width."""
+    from lab_driver.formats import read_spectrum
+    from lab_driver.formats._json import to_json
+
+    found = read_spectrum(file, column=column, options=reading)
+    axis, values = found.wavelength_nm, found.intensity
+    payload = {
+        "points": len(axis),
+        "min_nm": axis[0],
+        "max_nm": axis[-1],
+        "centre_nm": found.centre_nm,
+        "fwhm_nm": found.fwhm_nm,
+        "centroid_nm": float(axis @ values / values.sum()) if values.sum() > 0 else None,
+        "peak": values.max(),
+        "peak_nm": axis[values.argmax()],
+    }
+    emit(as_json, to_json(payload), _listing(payload))
+
+
+@reads(COUNT_TABLES)
+def export(
+    source: Annotated[
+        str, typer.Argument(metavar="PATH", help="A run, count tables, or a result's JSON.")
+    ],
+    reading: ReadOptions,
+    target: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="TARGET",
+            help="A folder for count tables; .nxs or .h5 for NeXus; .npy, .mat or .csv for the matrix.",
+        ),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The same as TARGET.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write counts or a result in another format. Nothing is overwritten."""
+    from lab_driver import bench
+
+    if (target is None) == (out is None):
+        raise InputError("name one place to write to: export PATH TARGET")
+    written = bench.export(source, target or out or "", reading=reading)
+    emit(as_json, {"path": str(written)}, f"wrote {written}")
