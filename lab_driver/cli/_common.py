@@ -48,3 +48,11 @@ def progress() -> Iterator[Callable[[str, float, float], None]]:
 
     with ProgressDisplay() as display:
         yield display.update
+
+
+WorkersOption = Annotated[
+    int | None, typer.Option(min=1, help="Local processes: one for each core by default.")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+]
