@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -60,10 +60,10 @@ def two_photon_rounds(
         if left_s < 0.02 * session.counted_s or number > _MOST_ROUNDS:
             yield from give_up(session, design, target_error)
             return
-        singles_s: Counter[int] = Counter()
+        singles_s: dict[int, float] = defaultdict(float)
         for point in session.passed:
             if point.step == SINGLES and set(REFERENCE).isdisjoint(point.route):
-                singles_s[next(iter(inputs_of(point.route).values()))] += point.duration_s  # type: ignore[assignment]
+                singles_s[next(iter(inputs_of(point.route).values()))] += point.duration_s
         most_s = min(0.99 * left_s, _GROWTH * session.counted_s)
         goal = 0.97 * _MARGIN * target_error
         visits = yield from compute(partial(design.next_round, singles_s, goal, most_s))
@@ -73,9 +73,8 @@ def two_photon_rounds(
             points = min(math.ceil(visit.duration_s / _POINT_S), _MOST_POINTS_A_VISIT)
             dwell_s, series = visit.duration_s / points, f"round{number}.{place}."
             if len(visit.inputs) == 1:
-                yield from _steps.take_singles(
-                    session, *to_ports(*visit.inputs), points, dwell_s, series
-                )  # type: ignore[call-arg, arg-type]
+                (port,) = to_ports(*visit.inputs)
+                yield from _steps.take_singles(session, port, points, dwell_s, series)
             else:
                 route = routes[min(visit.inputs), max(visit.inputs)]
                 delays_fs = _steps.within_limits(session.stages[0], [visit.delay_fs] * points)

@@ -91,6 +91,7 @@ class _Setup:
             counts=self.count(self.pairs * np.maximum(rate, 0) * brightness + accidentals),
             accidentals=accidentals if self.accidentals else None,
             monitor=self.count(monitored) if self.monitor else None,
+            together=not self.equal_wings,
         )
 
     def measure(

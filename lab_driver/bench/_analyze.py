@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from lab_driver import characterization
 from lab_driver.characterization import Measurements, Result
 from lab_driver.errors import InputError
+from lab_driver.formats._new_file import unused_paths
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._text import PathLike
 from lab_driver.runs._load import load_measurements, load_run
 from lab_driver.runs._recording import Recording
-from lab_driver.runs._store import unused_paths
 from lab_driver.runs._tiled import public
 
 Matrix = NDArray[np.complex128]

@@ -11,7 +11,8 @@ from bluesky import RunEngine
 from lab_driver import plans
 from lab_driver.bench._bench import Bench
 from lab_driver.bench._demo import simulated_bench
-from lab_driver.bench._run_folder import RUNS_FOLDER, open_run
+from lab_driver.bench._run_folder import open_run
+from lab_driver.formats._new_file import RUNS_FOLDER
 from lab_driver.runs._log import Document
 from lab_driver.runs._recording import METADATA_KEY
 from lab_driver.runs._store import RunStore

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,9 @@ from pydantic import BaseModel
 from lab_driver.bench._config import BenchConfig
 from lab_driver.bench._file import bench_text
 from lab_driver.errors import InputError
-from lab_driver.formats._new_file import write_new_text
+from lab_driver.formats._new_file import new_run_path, unused_paths, write_new_text
 from lab_driver.formats._text import PathLike
-from lab_driver.runs._store import RunStore, is_run, log_files, read_manifest, unused_paths
-
-RUNS_FOLDER = "lab-driver-runs"
+from lab_driver.runs._store import RunStore, is_run, log_files, read_manifest
 
 # What may change between the parts of a run, since the light does not depend on it.
 _NOT_OPTICS = {
@@ -25,11 +22,6 @@ _NOT_OPTICS = {
     *("command_gap_s", "settle_s", "buffer_tags", "speedup", "limits", "limits_mm"),
     *("search_range_fs", "dwell_s", "singles_s", "repetitions"),
 }
-
-
-def new_run_path(label: str = "run") -> Path:
-    """Return an unused folder, named for the moment, under ``lab-driver-runs``."""
-    return unused_paths(Path(RUNS_FOLDER), f"{datetime.now():%Y%m%d-%H%M%S}-{label}")[0]
 
 
 def optics_of(config: BenchConfig) -> dict[str, Any]:

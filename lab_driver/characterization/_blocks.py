@@ -14,6 +14,8 @@ from lab_driver.characterization._kernel import Cells
 from lab_driver.characterization._measurements import Scan, Singles
 from lab_driver.optics import Envelope
 
+Brightness = Literal["point", "curve", "block"]
+
 _HIGHEST_DRIFT_DEGREE = 4
 
 
@@ -34,7 +36,7 @@ class Block:
     inputs: tuple[int, int]
     outputs: NDArray[np.int64]
     curves: Curves
-    brightness: Literal["point", "curve", "block"]
+    brightness: Brightness
     envelope: Envelope | None = None
     zero: int = -1
     duration: Floats | None = None
@@ -71,7 +73,7 @@ def scan_block(scan: Scan, envelope: Envelope, zero: int) -> Block:
     lit = curves.seen[totals > min(0.02, 0.2 / len(totals)) * totals.sum()]
     free = scan.monitor is None and np.median(lit.sum(axis=0)) >= 3
     duration = np.ones(len(scan.delay_fs)) if scan.duration_s is None else scan.duration_s
-    kind: Literal["point", "block"] = "point" if free else "block"
+    kind: Brightness = "curve" if not scan.together else "point" if free else "block"
     return Block(scan.inputs, np.asarray(scan.outputs), curves, kind, envelope, zero, duration)
 
 
@@ -96,7 +98,7 @@ def without_drift(block: Block, overlap: Floats) -> Block:
     level, weight = light / (flat - background).clip(1e-9), light / np.sqrt(counts)
     slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(counts)), _HIGHEST_DRIFT_DEGREE)
     fits = []
-    for degree in range(_HIGHEST_DRIFT_DEGREE + 1):
+    for degree in (0, _HIGHEST_DRIFT_DEGREE):
         drift = np.ones(len(counts))
         baseline, contrast = np.linalg.lstsq(np.c_[drift, overlap], level, rcond=None)[0]
         for _ in range(5):

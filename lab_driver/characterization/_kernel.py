@@ -6,9 +6,11 @@ derivatives are gathered in a short vector, laid out as
     Re and Im of the first column (2m), the same for the second (2m), the log efficiency of each
     output (m), γ, the two kinds of accidentals, the zero of delay.
 
-Brightness is profiled out of each group of cells, and so never appears as a parameter.
+Brightness is profiled out of each group of cells, and so never appears as a parameter. Array
+expressions are avoided here, since each takes Numba about a second to compile.
 """
 
+import math
 from typing import NamedTuple
 
 import numba
@@ -21,6 +23,9 @@ Indices = NDArray[np.int64]
 # Added to every count and its mean, so that a cell which the model leaves dark stays finite.
 PSEUDO_COUNT = 1e-6
 _TERMS = 14
+
+_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+_inner = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 class Cells(NamedTuple):
@@ -43,36 +48,41 @@ class Cells(NamedTuple):
     duration: Floats
 
 
-@numba.njit(cache=True, nogil=True)
+@_inner
+def _power(amplitude: complex) -> float:
+    return amplitude.real * amplitude.real + amplitude.imag * amplitude.imag
+
+
+@_compiled
 def curve_levels(
     cells: Cells, unitary: NDArray[np.complex128], efficiency: Floats, gamma: float, chance: float
 ) -> Floats:
     """Return the baseline and the contrast of each curve."""
     levels = np.zeros((len(cells.outputs), 2))
-    power = unitary.real**2 + unitary.imag**2
     for block in range(len(cells.inputs)):
-        a, b = cells.inputs[block]
+        a, b = cells.inputs[block, 0], cells.inputs[block, 1]
         for curve in range(cells.first_curve[block], cells.first_curve[block + 1]):
-            i, j = cells.outputs[curve]
+            i, j = cells.outputs[curve, 0], cells.outputs[curve, 1]
+            ia = unitary[i, a]
             if b < 0:
-                levels[curve, 0] = efficiency[i] * power[i, a]
+                levels[curve, 0] = efficiency[i] * _power(ia)
                 continue
-            both = efficiency[i] * efficiency[j]
-            wings = power[i, a] * power[j, b] + power[j, a] * power[i, b]
-            unrelated = (power[i, a] + power[i, b]) * (power[j, a] + power[j, b])
-            loop = unitary[i, a] * unitary[j, b] * np.conj(unitary[j, a] * unitary[i, b])
+            ib, ja, jb = unitary[i, b], unitary[j, a], unitary[j, b]
+            both, wings = efficiency[i] * efficiency[j], _power(ia * jb) + _power(ja * ib)
+            unrelated = (_power(ia) + _power(ib)) * (_power(ja) + _power(jb))
+            loop = ia * jb * (ja * ib).conjugate()
             levels[curve, 0] = both * (wings + chance * unrelated)
             levels[curve, 1] = both * 2 * gamma * loop.real
     return levels
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@_compiled
 def expect(
     cells: Cells, counts: Floats, levels: Floats, overlap: Floats, floor: float
 ) -> tuple[float, Floats, Floats]:
     """Return the deviance, each cell's mean, and each group's most likely brightness."""
     groups = cells.first_group[-1]
-    rate, other = np.empty(len(counts)), np.empty(len(counts))
+    rate, other = np.zeros(len(counts)), np.zeros(len(counts))
     total, light, noise = np.zeros(groups), np.zeros(groups), np.zeros(groups)
     for curve in range(len(levels)):
         for cell in range(cells.first_cell[curve], cells.first_cell[curve + 1]):
@@ -83,18 +93,24 @@ def expect(
             total[group] += rate[cell]
             light[group] += counts[cell]
             noise[group] += other[cell]
-    total += 1e-300
-    least = 1e-3 * light / total
-    brightness = np.maximum((light - noise) / total, least)
-    for _ in range(3 if noise.any() else 0):
-        slope, bend = -total, np.full(groups, 1e-300)
+    brightness, slope, bend = np.zeros(groups), np.zeros(groups), np.zeros(groups)
+    rounds = 0
+    for group in range(groups):
+        own = max(light[group] - noise[group], 1e-3 * light[group])
+        brightness[group] = own / (total[group] + 1e-300)
+        if noise[group] > 0:
+            rounds = 3
+    for _ in range(rounds):
         for cell in range(len(counts)):
             group = cells.group[cell]
             share = rate[cell] / (brightness[group] * rate[cell] + other[cell] + PSEUDO_COUNT)
             slope[group] += (counts[cell] + PSEUDO_COUNT) * share
             bend[group] += (counts[cell] + PSEUDO_COUNT) * share * share
-        brightness = np.maximum(brightness + slope / bend, brightness / 3)
-    mean = np.empty(len(counts))
+        for group in range(groups):
+            step = (slope[group] - total[group]) / (bend[group] + 1e-300)
+            brightness[group] = max(brightness[group] + step, brightness[group] / 3)
+            slope[group] = bend[group] = 0.0
+    mean = np.zeros(len(counts))
     deviance = 0.0
     for block in range(len(cells.inputs)):
         start, end = cells.first_curve[block], cells.first_curve[block + 1]
@@ -108,12 +124,12 @@ def expect(
                 series = 1 / 2 - excess * (1 / 3 - excess * (1 / 4 - excess * (1 / 5 - excess / 6)))
                 part += seen * excess * excess * series
             else:
-                part += seen * (excess - np.log(mean[cell] / seen))
+                part += seen * (excess - math.log(mean[cell] / seen))
         deviance += 2 * cells.weight[block] * part
     return deviance, mean, brightness
 
 
-@numba.njit(cache=True, nogil=True)
+@_inner
 def _chain(
     unitary: NDArray[np.complex128],
     efficiency: Floats,
@@ -126,7 +142,7 @@ def _chain(
 ) -> int:
     """Fill in how a curve's baseline, contrast, zero and floor depend on the short vector."""
     (a, b, i, j), m = ports, len(unitary)
-    chain[:] = 0.0
+    chain.fill(0.0)
     if b < 0:
         place[0], place[1], place[2] = i, m + i, 4 * m + i
         chain[0, 0] = 2 * efficiency[i] * unitary[i, a].real
@@ -139,9 +155,8 @@ def _chain(
         column, other_column = (a, b) if term % 2 == 0 else (b, a)
         own, opposite = unitary[row, column], unitary[other_row, other_column]
         beside, below = unitary[row, other_column], unitary[other_row, column]
-        facing = opposite.real**2 + opposite.imag**2
-        wings = 2 * both * own * (facing + chance * (facing + below.real**2 + below.imag**2))
-        contrast = 2 * both * gamma * beside * below * np.conj(opposite)
+        wings = 2 * both * own * ((1 + chance) * _power(opposite) + chance * _power(below))
+        contrast = 2 * both * gamma * beside * below * opposite.conjugate()
         start = 2 * m * (term % 2) + row
         place[2 * term], place[2 * term + 1] = start, start + m
         chain[2 * term, 0], chain[2 * term + 1, 0] = wings.real, wings.imag
@@ -151,15 +166,15 @@ def _chain(
         chain[term, 0], chain[term, 1] = level[0], level[1]
     for term in range(4):
         place[10 + term] = 5 * m + term
-    loop = unitary[i, a] * unitary[j, b] * np.conj(unitary[j, a] * unitary[i, b])
+    loop = unitary[i, a] * unitary[j, b] * (unitary[j, a] * unitary[i, b]).conjugate()
     chain[10, 1] = 2 * both * loop.real
-    first = abs(unitary[i, a]) ** 2 + abs(unitary[i, b]) ** 2
-    chain[11, 0] = both * first * (abs(unitary[j, a]) ** 2 + abs(unitary[j, b]) ** 2)
+    first = _power(unitary[i, a]) + _power(unitary[i, b])
+    chain[11, 0] = both * first * (_power(unitary[j, a]) + _power(unitary[j, b]))
     chain[12, 3] = chain[13, 2] = 1.0
     return _TERMS
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@_compiled
 def differentiate(
     cells: Cells,
     counts: Floats,
@@ -181,16 +196,16 @@ def differentiate(
     place, chain = np.zeros(_TERMS, dtype=np.int64), np.zeros((_TERMS, 4))
     feature, pull, moments = np.zeros(4), np.zeros(4), np.zeros((4, 4))
     for block in range(blocks):
-        a, b = cells.inputs[block]
+        a, b = cells.inputs[block, 0], cells.inputs[block, 1]
         weight, first_group = cells.weight[block], cells.first_group[block]
         groups = cells.first_group[block + 1] - first_group if with_fisher else 0
-        cross, own = np.zeros((groups, size)), np.full(groups, 1e-300)
+        cross, own = np.zeros((groups, size)), np.zeros(groups)
         for curve in range(cells.first_curve[block], cells.first_curve[block + 1]):
-            i, j = cells.outputs[curve]
+            i, j = cells.outputs[curve, 0], cells.outputs[curve, 1]
             level = levels[curve]
             terms = _chain(unitary, efficiency, gamma, chance, (a, b, i, j), level, place, chain)
-            pull[:] = 0.0
-            moments[:] = 0.0
+            pull.fill(0.0)
+            moments.fill(0.0)
             scale = 0.0
             for cell in range(cells.first_cell[curve], cells.first_cell[curve + 1]):
                 point, group = cells.point[cell], cells.group[cell]
@@ -227,14 +242,15 @@ def differentiate(
                     # Near a zero of U the information misses the curvature of |u|² itself.
                     for term in range(2):
                         fishers[block, place[term], place[term]] -= 2 * efficiency[i] * pull[0]
-        if with_fisher:
-            for group in range(groups):
-                cross[group] /= np.sqrt(own[group])
-            fishers[block] -= cross.T @ cross
+        for group in range(groups):
+            for row in range(size):
+                factor = cross[group, row] / (own[group] + 1e-300)
+                for column in range(size if factor != 0 else 0):
+                    fishers[block, row, column] -= factor * cross[group, column]
     return scores, fishers
 
 
-@numba.njit(cache=True, nogil=True)
+@_inner
 def _add_curve(fisher: Floats, place: Indices, chain: Floats, terms: int, moments: Floats) -> None:
     for term in range(terms):
         for k in range(4):
@@ -246,7 +262,7 @@ def _add_curve(fisher: Floats, place: Indices, chain: Floats, terms: int, moment
                     fisher[place[term], place[other]] += chain[term, k] * total
 
 
-@numba.njit(cache=True, nogil=True)
+@_compiled
 def scatter(fishers: Floats, place: Indices, sign: Floats, size: int) -> Floats:
     """Add up the blocks' information, whose rows belong at ``place`` with the factor ``sign``."""
     total = np.zeros((size, size))

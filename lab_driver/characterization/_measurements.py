@@ -55,6 +55,8 @@ class Scan:
     monitor : ndarray, shape (points,), optional
         A count that is proportional to brightness times duration and does not depend on the delay,
         such as the sum of the singles less dark counts.
+    together : bool
+        False if the curves were counted one after another, each at its own brightness.
     """
 
     inputs: tuple[int, int]
@@ -65,6 +67,7 @@ class Scan:
     duration_s: NDArray[np.float64] | None = None
     accidentals: NDArray[np.float64] | None = None
     monitor: NDArray[np.float64] | None = None
+    together: bool = True
 
 
 @dataclass(frozen=True, eq=False)

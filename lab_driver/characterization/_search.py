@@ -38,7 +38,8 @@ class Solution:
     @property
     def probability(self) -> float:
         """A quick p-value, which noise beyond Poisson's does not lower."""
-        model = self.model.changed(dispersion=_goodness.estimate_dispersion(self.model, self.fit))
+        model, dispersion = self.model, _goodness.estimate_dispersion(self.model, self.fit)
+        model = model if dispersion == model.dispersion else model.changed(dispersion=dispersion)
         found = _goodness.misfit(model, self.fit)
         fitted = min((model.modes - 1) ** 2 + 2 * model.modes, found.freedom.sum() / 2)
         tighter = replace(found, calibration=found.calibration + fitted)
@@ -54,7 +55,8 @@ def solve(measurements: Measurements, envelopes: Envelopes, calibration: Estimat
     _coverage.require_singles(table, spare=modes > 2)
     amplitude, efficiency = _start.balance(table)
     _coverage.require_scans(measurements, amplitude)
-    scans, zeros_fs, seen = _scans(measurements, envelopes, _blocks.drifts(singles))
+    drifting = _blocks.drifts(singles)
+    scans, zeros_fs, seen = _scans(measurements, envelopes, drifting)
     model = Likelihood(modes, singles + scans, calibration)
     # A scan without a visible dip must not vote for phases of ±π/2.
     zeros_fs = np.where(seen, zeros_fs, zeros_fs + _FAR_FWHM * model.fwhm_fs)
@@ -72,7 +74,7 @@ def solve(measurements: Measurements, envelopes: Envelopes, calibration: Estimat
         if solution.probability < _SUSPICIOUS and unknown:
             solution = _with_accidentals(solution)
         if solution.probability < 1e-6 and all(s.monitor is None for s in measurements.scans):
-            solution = _curve_by_curve(solution, search) or solution
+            solution = _curve_by_curve(solution, search, drifting) or solution
     dispersion = _goodness.estimate_dispersion(solution.model, solution.fit)
     return solution.refit(dispersion=dispersion) if max(dispersion) > 1 else solution
 
@@ -253,12 +255,15 @@ def _with_accidentals(solution: Solution) -> Solution:
     return best
 
 
-def _curve_by_curve(solution: Solution, search: _Search) -> Solution | None:
+def _curve_by_curve(solution: Solution, search: _Search, drifting: bool) -> Solution | None:
     """Return a fit that gives each curve its own brightness, if that explains the counts."""
     blocks = [replace(b, brightness="curve") if b.envelope else b for b in solution.model.blocks]
     model = solution.model.changed(blocks=blocks, accidentals=(False, False))
     freed = _Search(model, search.amplitude, search.guess, search.unseen).first()
-    if freed.probability < 1e-4:
+    # A matrix that drifted a little also moves the wings. A source that drifts shows in the
+    # singles, or else moves the wings by far more than such a matrix could unseen.
+    gain = (solution.fit.deviance - freed.fit.deviance) / len(model.cells.outputs)
+    if freed.probability < 1e-3 or not (drifting or gain > 30):
         return None
     freed.notes.append(
         "the curves of a scan do not share one brightness, so each was given its own; if they were "

@@ -51,7 +51,7 @@ def demo(
 ) -> None:
     """Characterize a hidden, simulated interferometer."""
     from lab_driver import bench
-    from lab_driver.bench._run_folder import new_run_path
+    from lab_driver.formats._new_file import new_run_path
 
     out = out or new_run_path("demo")
     with progress() as update:
@@ -111,7 +111,7 @@ def characterize(
 ) -> None:
     """Measure a bench's interferometer, store the run, and write the result and a report."""
     from lab_driver import bench as assembly
-    from lab_driver.bench._run_folder import new_run_path
+    from lab_driver.formats._new_file import new_run_path
     from lab_driver.runs import LiveAnalysis, _tiled
 
     goals: dict[str, Any] = {"target_error": target_error, "time_budget_s": time_budget}

@@ -134,7 +134,7 @@ def export(
         Path | None,
         typer.Argument(
             metavar="TARGET",
-            help="A folder for count tables; .nxs or .h5 for NeXus; .npy, .mat or .csv for the matrix.",
+            help="A folder for count tables, .nxs for NeXus, or .npy or .mat for the matrix.",
         ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="The same as TARGET.")] = None,

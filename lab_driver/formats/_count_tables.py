@@ -150,18 +150,15 @@ def _singles(table: Table, inputs: Indices, outputs: Indices, modes: int) -> tup
 
 
 def _delays_fs(table: Table) -> Floats:
-    for unit, factor in _FS_PER_UNIT.items():
-        if (column := table.find(f"delay_{unit}")) is not None:
-            break
-    else:
-        column = table.require("delay_fs", "delay")
-        if table.options.delay_unit is None:
-            raise InputError(
-                f"{table.path}: the column {table.label(column)} names no unit; call it delay_fs "
-                "or delay_ps, or give --delay-unit"
-            )
-        factor = _FS_PER_UNIT[table.options.delay_unit]
-    values = table.numbers(column)
+    named = (unit for unit in _FS_PER_UNIT if table.find(f"delay_{unit}") is not None)
+    unit = next(named, table.options.delay_unit)
+    column = table.require(f"delay_{unit or 'fs'}", "delay")
+    if unit is None:
+        raise InputError(
+            f"{table.path}: the column {table.label(column)} names no unit; call it delay_fs "
+            "or delay_ps, or give --delay-unit"
+        )
+    values, factor = table.numbers(column), _FS_PER_UNIT[unit]
     table.refuse(np.abs(values) > 1e15 / factor, column, "which is more than a second")
     return values * factor
 

@@ -114,11 +114,8 @@ def write_nexus(
                 data["wavelength"].attrs["units"] = "nm"
         if result:
             _put_result(entry, result)
-        entry.attrs["default"] = (
-            "amplitudes"
-            if result
-            else next(iter(entry.keys() - {"program_name", "calibration"}), "")
-        )
+        curves = (name for name in entry if name.startswith(("scan", "singles")))
+        entry.attrs["default"] = "amplitudes" if result else min(curves, default="")
     return Path(path)
 
 

@@ -2,23 +2,47 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 
 from lab_driver.errors import InputError
 from lab_driver.formats._text import PathLike
+
+RUNS_FOLDER = "lab-driver-runs"
+
+
+def unused_paths(folder: Path, *names: str) -> list[Path]:
+    """Return the names in the folder, all given the same number if any is taken."""
+    for suffix in itertools.chain([""], (f"-{number}" for number in itertools.count(2))):
+        paths = [folder / f"{Path(name).stem}{suffix}{Path(name).suffix}" for name in names]
+        if not any(path.exists() for path in paths):
+            break
+    return paths
+
+
+def new_run_path(label: str = "run") -> Path:
+    """Return an unused folder, named for the moment, under ``lab-driver-runs``."""
+    return unused_paths(Path(RUNS_FOLDER), f"{datetime.now():%Y%m%d-%H%M%S}-{label}")[0]
+
+
+def refuse_existing(*paths: Path | None) -> None:
+    """Refuse names that are taken, before the work that would fill them."""
+    for path in paths:
+        if path is not None and os.path.lexists(path):
+            raise _exists(path)
 
 
 @contextmanager
 def new_file(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path to write, which becomes ``path`` once it is whole and on disk."""
     target = Path(path)
-    if os.path.lexists(target):
-        raise _exists(target)
+    refuse_existing(target)
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.part{target.suffix}")
     try:

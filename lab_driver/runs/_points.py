@@ -98,6 +98,12 @@ def find_problem(point: Point, dark: Sequence[Point], history: Sequence[Point]) 
     same_run = history[-1].run == point.run
     if same_run and brightness < 0.02:
         return f"the light has all but gone with the route {route}: a source has gone dark"
+    dark_counts = dark_hz * point.duration_s
+    lit = np.sum([p.singles for p in history], axis=0) * point.duration_s / usual_s - dark_counts
+    silent = (point.singles - dark_counts < 0.05 * lit) & (lit > 200 + 20 * np.sqrt(dark_counts))
+    if same_run and silent.any():
+        channel = point.channels[int(silent.argmax())]
+        return f"channel {channel} has gone dark with the route {route}: check source and detector"
     expected = sum(p.true_pairs for p in history) / usual_s * point.duration_s * brightness
     noise = _SIGMAS * np.sqrt(np.triu(point.accidentals, 1).sum())
     floor = 0.25 * expected if same_run else min(0.25 * expected, 0.01 * expected + noise)

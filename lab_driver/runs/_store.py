@@ -1,6 +1,5 @@
 """A run folder: its manifest, its lock and its documents."""
 
-import itertools
 import json
 import platform
 from collections.abc import Iterator, Mapping
@@ -146,12 +145,3 @@ def read_documents(folder: PathLike) -> Iterator[tuple[str, Document]]:
     read_manifest(folder)
     for file in log_files(Path(folder)):
         yield from read_log(file)
-
-
-def unused_paths(folder: Path, *names: str) -> list[Path]:
-    """Return the names in the folder, all given the same number if any is taken."""
-    for suffix in itertools.chain([""], (f"-{number}" for number in itertools.count(2))):
-        paths = [folder / f"{Path(name).stem}{suffix}{Path(name).suffix}" for name in names]
-        if not any(path.exists() for path in paths):
-            break
-    return paths

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
@@ -32,7 +33,8 @@ def test_the_published_double_integral_is_the_envelope_times_cos_beta(beta):
     a, b = builtin_spectra(2, 3)
     omega = np.linspace(OMEGA_NM / 786, OMEGA_NM / 774, 400)
     f, g = (
-        np.sqrt(np.interp(OMEGA_NM / omega, s.wavelength_nm, s.intensity)) / omega for s in (a, b)
+        np.sqrt(CubicSpline(s.wavelength_nm, s.intensity)(OMEGA_NM / omega).clip(0)) / omega
+        for s in (a, b)
     )
     product = f * g / np.linalg.norm(f) / np.linalg.norm(g)
     beat = omega[:, None] - omega
