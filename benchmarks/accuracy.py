@@ -117,8 +117,9 @@ if __name__ == "__main__":
         __file__,
         "Accuracy of the joint fit",
         "Simulated counts: γ = 0.95, 10⁵ singles an entry and 10³ pairs at each of 41 delays, "
-        "before port transmissions of 0.5 to 1, on the 2m − 3 published input pairs and a reference "
-        "splitter. Errors are Frobenius distances after the best port phases and conjugation.",
+        "before port transmissions of 0.5 to 1, on the 2m − 3 published input pairs and a "
+        "reference splitter. Errors are Frobenius distances after the best port phases and "
+        "conjugation.",
         "## Against the Cramér-Rao bound",
         "The bound comes from finite differences of the simulator, with no code of the engine, and "
         "assumes a steady source, which the fit does not.",

@@ -20,6 +20,7 @@ from lab_driver.optics._statistics import deviance
 _SEEN_SIGMAS = 3.5
 _FAR_FWHM = 100.0
 _SUSPICIOUS = 2e-3
+_FAINT_WEIGHT = 0.09**-2
 
 
 @dataclass(eq=False)
@@ -69,7 +70,7 @@ def solve(measurements: Measurements, envelopes: Envelopes, calibration: Estimat
     unknown = all(scan.accidentals is None for scan in measurements.scans) and bool(scans)
     if unknown:
         solution = _with_accidentals(solution)
-    if solution.probability < _SUSPICIOUS:
+    if search.faint or solution.probability < _SUSPICIOUS:
         solution = search.again(solution)
         if solution.probability < _SUSPICIOUS and unknown:
             solution = _with_accidentals(solution)
@@ -128,6 +129,8 @@ class _Search:
     ) -> None:
         self.model, self.amplitude, self.guess, self.unseen = model, amplitude, guess, unseen
         self.rng = np.random.default_rng(0)
+        # With few counts a wrong maximum fits well too, so that only more starts can expose it.
+        self.faint = False
 
     def _loops(self, model: Likelihood, fit: Fit | None = None) -> _start.Loops:
         state, scans = fit.state if fit else self.guess, []
@@ -142,6 +145,7 @@ class _Search:
                 scans.append((block, fit_depths(curves, overlap)))
         loops = _start.read_loops(self.amplitude, scans, 1.0)
         gamma = model.calibration.value
+        self.faint = len(loops.weight) > 1 and 0 < np.quantile(loops.weight, 0.75) < _FAINT_WEIGHT
         if (model.calibration.sigma or 0) > 0.2 and len(loops.weight):
             # Some curve has |cos β| near 1, so the deepest ones tell γ well enough for a start.
             clear = np.abs(loops.cosine[loops.weight >= np.median(loops.weight)])
@@ -212,10 +216,10 @@ class _Search:
             gain = best.fit.deviance - fit.deviance
             if gain > 0.5:
                 best.fit, returns = best.model.maximize(fit.state), 0
-                if best.probability >= _SUSPICIOUS:
+                if not self.faint and best.probability >= _SUSPICIOUS:
                     break
             returns += abs(gain) < 0.5
-            if returns >= 6:
+            if returns >= 8:
                 break
         return best
 

@@ -140,7 +140,8 @@ def _put_counts(entry: Any, measurements: Measurements) -> None:
     for number, scan in enumerate(measurements.scans, 1):
         data = _data(
             entry, f"scan_{number}", [".", "delay"], counts=scan.counts, delay=scan.delay_fs,
-            inputs=np.add(scan.inputs, 1), outputs=scan.outputs + 1, sources=np.add(scan.sources, 1),
+            inputs=np.add(scan.inputs, 1), outputs=scan.outputs + 1,
+            sources=np.add(scan.sources, 1),
             duration=scan.duration_s, accidentals=scan.accidentals, monitor=scan.monitor,
         )  # fmt: skip
         data["delay"].attrs["units"] = "fs"

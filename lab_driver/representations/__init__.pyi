@@ -1,0 +1,12 @@
+from ._bosons import BosonState as BosonState
+from ._d_functions import d_function as d_function
+from ._d_functions import d_polynomial as d_polynomial
+from ._d_matrix import d_matrix as d_matrix
+from ._patterns import dimension as dimension
+from ._patterns import patterns as patterns
+from ._patterns import weight as weight
+from ._states import basis_sets as basis_sets
+from ._states import canonical_state as canonical_state
+from ._states import canonical_states as canonical_states
+from ._symmetric_group import character as character
+from ._symmetric_group import partitions as partitions

@@ -1,0 +1,43 @@
+"""The overlaps of photons, from their spectra and delays."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lab_driver.errors import InputError
+from lab_driver.multiphoton._limits import Matrix
+from lab_driver.optics import Spectrum
+from lab_driver.optics._envelope import amplitude_at, lit_band
+
+
+@lru_cache(maxsize=16)
+def _amplitudes(spectra: tuple[Spectrum, ...]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    omega = lit_band(*spectra)
+    amplitudes = np.array([amplitude_at(spectrum, omega) for spectrum in spectra])
+    return omega, amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True).clip(1e-300)
+
+
+def gram_matrix(
+    spectra: Sequence[Spectrum], delays_fs: ArrayLike | None = None, gamma: float = 1.0
+) -> Matrix:
+    """Return ⟨φ_k|φ_l⟩ for photons with these spectra that arrive this late.
+
+    A photon is φ(ω) = f(ω) exp(iωτ). The mode matching γ scales a two-photon dip, and so puts √γ
+    on each overlap.
+    """
+    delays = np.zeros(len(spectra)) if delays_fs is None else np.asarray(delays_fs, dtype=float)
+    if delays.shape != (len(spectra),) or not np.isfinite(delays).all():
+        raise InputError(f"give one finite delay for each of the {len(spectra)} photons")
+    if not 0 <= gamma <= 1:
+        raise InputError(f"γ must be from 0 to 1, not {gamma}")
+    if not len(spectra):
+        return np.zeros((0, 0), dtype=complex)
+    omega, amplitudes = _amplitudes(tuple(spectra))
+    photons = amplitudes * np.exp(1j * np.outer(delays - delays.mean(), omega))
+    gram = np.sqrt(gamma) * photons.conj() @ photons.T
+    # A sum over even frequencies repeats itself, which the true overlap does not.
+    gram[np.abs(delays[:, None] - delays) * (omega[1] - omega[0]) > np.pi] = 0
+    np.fill_diagonal(gram, 1)
+    return gram
