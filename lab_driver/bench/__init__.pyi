@@ -3,6 +3,7 @@ from ._analyze import analyze as analyze
 from ._bench import Bench as Bench
 from ._characterize import characterize as characterize
 from ._check import check as check
+from ._count import count_files as count_files
 from ._demo import demo as demo
 from ._demo import simulated_bench as simulated_bench
 from ._dry_run import dry_run as dry_run

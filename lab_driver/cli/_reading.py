@@ -14,10 +14,13 @@ from lab_driver.formats._options import (
     Levels,
     ReadOptions,
     SpectrumUnit,
+    TagFormat,
+    TimeUnit,
 )
 
 TABLE = ("encoding", "decimal", "sheet")
 SPECTRUM = (*TABLE, "spectrum_unit", "levels")
+TAGS = (*TABLE, "time_unit", "tag_format")
 COUNT_TABLES = (*SPECTRUM, "first_port", "delay_unit")
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
@@ -26,6 +29,8 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "sheet": (str | None, "Sheet of a workbook, or variable of a MATLAB file."),
     "spectrum_unit": (SpectrumUnit | None, "Unit of a spectrum's axis, if the file has none."),
     "levels": (Levels | None, "What a spectrum's values are."),
+    "time_unit": (TimeUnit | None, "Unit of a column of times that names none."),
+    "tag_format": (TagFormat | None, "The kind of file, if it is not recognised."),
     "first_port": (int, "Number of the first port in count tables: 0 or 1."),
     "delay_unit": (DelayUnit | None, "Unit of a delay column that names none."),
 }

@@ -9,3 +9,4 @@ from ._matrix import read_matrix as read_matrix
 from ._matrix import write_matrix as write_matrix
 from ._options import ReadOptions as ReadOptions
 from ._spectrum import read_spectrum as read_spectrum
+from ._tags import read_tags as read_tags

@@ -11,7 +11,11 @@ from lab_driver.errors import InputError
 DecimalMark = Literal["point", "comma"]
 DelayUnit = Literal["fs", "ps", "ns", "s"]
 SpectrumUnit = Literal["nm", "um", "m", "angstrom", "cm-1", "eV", "THz", "Hz", "rad/s"]
+TimeUnit = Literal["ps", "ns", "us", "ms", "s"]
+TagFormat = Literal["ptu", "qutag", "s15", "s15-legacy", "swabian", "text"]
 Levels = Literal["linear", "db", "amplitude"]
+
+PS_PER_UNIT = {"ps": 1, "ns": 10**3, "us": 10**6, "ms": 10**9, "s": 10**12}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +38,10 @@ class ReadOptions:
         The unit of a spectrum's axis: nm, um, m, angstrom, cm-1, eV, THz, Hz or rad/s.
     levels : {"linear", "db", "amplitude"}, optional
         What a spectrum's values are: intensities, decibels or field amplitudes.
+    time_unit : {"ps", "ns", "us", "ms", "s"}, optional
+        For a table of time tags that names no unit.
+    tag_format : {"ptu", "qutag", "s15", "s15-legacy", "swabian", "text"}, optional
+        For a file of time tags that its content does not give away.
     """
 
     encoding: str | None = None
@@ -43,6 +51,8 @@ class ReadOptions:
     delay_unit: DelayUnit | None = None
     spectrum_unit: SpectrumUnit | None = None
     levels: Levels | None = None
+    time_unit: TimeUnit | None = None
+    tag_format: TagFormat | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -51,6 +61,8 @@ class ReadOptions:
             ("delay_unit", get_args(DelayUnit)),
             ("spectrum_unit", get_args(SpectrumUnit)),
             ("levels", get_args(Levels)),
+            ("time_unit", get_args(TimeUnit)),
+            ("tag_format", get_args(TagFormat)),
         ):
             if (value := getattr(self, name)) is not None and value not in choices:
                 raise InputError(f"{name} is {value!r}; use one of {', '.join(map(str, choices))}")

@@ -88,7 +88,7 @@ def iter_lines(
 
 
 def _blocks(path: PathLike, encoding: str | None, max_bytes: int | None) -> Iterator[str]:
-    codec = _marked_encoding(first_bytes(path, max_bytes)) or encoding or "utf-8"
+    codec = marked_encoding(first_bytes(path, max_bytes)) or encoding or "utf-8"
     lenient = codec == "utf-8-sig" or (codec == "utf-8" and not encoding)
     try:
         with Path(path).open(
@@ -105,7 +105,7 @@ def _blocks(path: PathLike, encoding: str | None, max_bytes: int | None) -> Iter
         ) from None
 
 
-def _marked_encoding(start: bytes) -> str | None:
+def marked_encoding(start: bytes) -> str | None:
     for mark, codec in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return codec

@@ -61,11 +61,12 @@ class Comparison:
             "undecided": "the data do not decide between the matrix and its conjugate",
         }
         classical = "ruled out" if self.distinguishable_p_value < _FALSE_ALARM else "not ruled out"
+        agree = "agree" if self.model_fits else "DISAGREE"
         return (
             f"{self.counts.sum():.0f} three-fold counts "
-            f"{'agree' if self.model_fits else 'DISAGREE'} with the prediction (p = {self.p_value:.2g})\n"
+            f"{agree} with the prediction (p = {self.p_value:.2g})\n"
             f"distinguishable photons are {classical} (p = {self.distinguishable_p_value:.2g})\n"
-            f"{verdicts[self.conjugation]}; their predictions are {self.separation_sigmas:.1f}σ apart"
+            f"{verdicts[self.conjugation]}; the two are {self.separation_sigmas:.1f}σ apart"
         )
 
 

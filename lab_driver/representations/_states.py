@@ -33,8 +33,8 @@ def _start(partition: Iterable[int], modes: int) -> Polynomial:
     row = top_row(partition, modes)
     if (size := dimension(row, modes)) > _MOST_EXACT_STATES:
         raise InputError(
-            f"this irrep has {size} states, over the limit of {_MOST_EXACT_STATES} for building all "
-            "exactly; canonical_state builds one alone"
+            f"this irrep has {size} states, over the limit of {_MOST_EXACT_STATES} for building "
+            "all exactly; canonical_state builds one alone"
         )
     return highest_weight_state(row)
 

@@ -1,0 +1,277 @@
+"""Singles, pairs and patterns from a stream of time tags, in one pass and constant memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lab_driver.errors import InputError
+from lab_driver.timetags import _kernels
+
+MAX_CHANNELS = 64
+MAX_DISORDER_PS = 10**9
+_MOST_PS = 10**15
+_MOST_PATTERNS = 20_000_000
+_MOST_HELD = 200_000_000
+_BLOCK = 1 << 16
+_ONE = np.ones(1, dtype=np.uint64)
+
+
+class Patterns(Mapping[tuple[int, ...], int]):
+    """Counts by sorted tuple of channels. The tuples are built when they are first needed."""
+
+    def __init__(
+        self, channels: list[int], masks: NDArray[np.uint64], counts: NDArray[Any]
+    ) -> None:
+        self._channels, self._masks, self._counts = channels, masks, counts
+
+    @cached_property
+    def _table(self) -> dict[tuple[int, ...], int]:
+        order = np.argsort(self._channels).astype(np.uint64)
+        names, sizes = np.sort(self._channels), np.bitwise_count(self._masks)
+        table: dict[tuple[int, ...], int] = {}
+        for size in np.unique(sizes).tolist():
+            own = sizes == size
+            keys = names[np.nonzero((self._masks[own, None] >> order) & _ONE)[1]].reshape(-1, size)
+            rank = np.lexsort(keys.T[::-1])
+            table.update(
+                zip(map(tuple, keys[rank].tolist()), self._counts[own][rank].tolist(), strict=True)
+            )
+        return table
+
+    def __getitem__(self, channels: tuple[int, ...]) -> int:
+        return self._table[channels]
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        return iter(self._table)
+
+    def __len__(self) -> int:
+        return len(self._masks)
+
+    def __repr__(self) -> str:
+        return repr(self._table)
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """What a stream held.
+
+    Attributes
+    ----------
+    channels : tuple of int
+    singles, pairs : ndarray
+        In the order of ``channels``. ``pairs`` is symmetric, and counts every two tags of
+        different channels that are at most the window apart.
+    patterns : mapping
+        A tag opens a window, later tags within it join it, and the next opens the next. This
+        counts the windows by their sorted tuple of channels.
+    """
+
+    channels: tuple[int, ...]
+    singles: NDArray[np.int64]
+    pairs: NDArray[np.int64]
+    patterns: Mapping[tuple[int, ...], int]
+
+
+def whole_ps(value: object, name: str, least: int = 0) -> int:
+    """Return a time in whole picoseconds, or refuse it."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if not isinstance(value, Integral) or not least <= int(value) <= _MOST_PS:
+        raise InputError(f"{name} must be whole picoseconds from {least:g} to 1e15, not {value!r}")
+    return int(value)
+
+
+def as_tags(times_ps: ArrayLike, channels: ArrayLike) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """Return times as int64 and channels as integers, or refuse them."""
+    times, names = np.asarray(times_ps), np.asarray(channels)
+    if times.ndim != 1 or times.shape != names.shape:
+        raise InputError(
+            f"times and channels must be lists of one length, not {times.shape} and {names.shape}"
+        )
+    if not len(times):
+        return np.zeros(0, np.int64), np.zeros(0, np.uint8)
+    if times.dtype.kind not in "iu":
+        raise InputError(f"times must be integer picoseconds, not {times.dtype}: floats lose ticks")
+    if names.dtype.kind not in "iu":
+        raise InputError(f"channels must be integers, not {names.dtype}")
+    if times.dtype == np.uint64 and times.max() >= _kernels.LATEST_PS:
+        raise InputError(f"the time {times.max()} ps is beyond 2^62")
+    return np.ascontiguousarray(times, dtype=np.int64), names
+
+
+class PatternCounter:
+    """Counts a stream that is given in chunks. Where the chunks are cut makes no difference.
+
+    Parameters
+    ----------
+    window_ps : int
+    channels : sequence of int, optional
+        Up to 64; tags of other channels are passed over. By default all are counted.
+    delays_ps : mapping, optional
+        Added to the tags of a channel.
+    max_disorder_ps : int
+        A tag may be this much earlier than one before it: 1 ms by default. Beyond that it is
+        refused.
+    """
+
+    def __init__(
+        self,
+        window_ps: int,
+        channels: Iterable[int] | None = None,
+        *,
+        delays_ps: Mapping[int, int] | None = None,
+        max_disorder_ps: int = MAX_DISORDER_PS,
+    ) -> None:
+        self._window = whole_ps(window_ps, "the window")
+        self._disorder = whole_ps(max_disorder_ps, "max_disorder_ps")
+        self._given = {
+            channel: whole_ps(delay, f"the delay of channel {channel}", -_MOST_PS)
+            for channel, delay in (delays_ps or {}).items()
+        }
+        self._channels: list[int] = []
+        self._fixed = channels is not None
+        self._slot_of = np.full(
+            1 << 16, _kernels.IGNORED if self._fixed else _kernels.UNKNOWN, np.uint8
+        )
+        self._delays, self._singles, self._joined = np.zeros((3, MAX_CHANNELS), dtype=np.int64)
+        self._pairs = np.zeros((MAX_CHANNELS, MAX_CHANNELS), dtype=np.int64)
+        self._table, self._distinct = np.zeros((1 << 10, 2), dtype=np.uint64), 0
+        self._state = np.array([0, -_kernels.LATEST_PS], dtype=np.int64)
+        self._closed, self._read, self._waiting, self._usable = (
+            -2 * _kernels.LATEST_PS + 1,
+            0,
+            0,
+            True,
+        )
+        self._held, self._slots = np.zeros(0, np.int64), np.zeros(0, np.uint8)
+        self._close, self._masks = np.zeros(0, np.uint32), np.zeros(0, np.uint64)
+        for channel in () if channels is None else channels:
+            self._add_channel(int(channel))
+
+    def _add_channel(self, channel: int) -> None:
+        if channel in self._channels or not -(1 << 15) <= channel < 1 << 15:
+            raise InputError(f"channel {channel} is listed twice, or is beyond ±32767")
+        if len(self._channels) == MAX_CHANNELS:
+            raise InputError(
+                f"channel {channel} is one more than the limit of {MAX_CHANNELS} channels"
+            )
+        self._slot_of[channel] = slot = len(self._channels)
+        self._delays[slot] = self._given.get(channel, 0)
+        self._channels.append(channel)
+
+    def feed(self, times_ps: ArrayLike, channels: ArrayLike) -> None:
+        """Take the next tags."""
+        if not self._usable:
+            raise InputError("this counter has finished, or has refused a tag; start a new one")
+        times, names = as_tags(times_ps, channels)
+        self._usable, start = False, 0
+        while start < len(times):
+            end = start + max(_BLOCK, self._waiting)
+            self._take(times[start:end], _codes(names[start:end]))
+            start = end
+            # Counting moves the tags that must wait, so it is put off until that is worth it.
+            if self._state[0] > max(2 * self._waiting, _BLOCK // 2):
+                earliest = int(self._state[1]) - self._disorder + min([0, *self._given.values()])
+                self._count(earliest - self._window)
+        self._usable = True
+
+    def _take(self, times: NDArray[np.int64], codes: NDArray[Any]) -> None:
+        self._reserve(int(self._state[0]) + len(times))
+        swaps = 16 * len(times)
+        while len(times):
+            read, reason = _kernels.take_in(
+                times, codes, self._slot_of, self._delays, self._disorder, self._state,
+                self._held, self._slots, self._singles, swaps,
+            )  # fmt: skip
+            times, codes, self._read = times[read:], codes[read:], self._read + read
+            if reason == _kernels.NEW_CHANNEL:
+                self._add_channel(int(codes[:1].astype(np.int16)[0]))
+            elif reason == _kernels.TANGLED:
+                swaps = -1
+            elif reason == _kernels.OUT_OF_RANGE:
+                raise InputError(f"tag {self._read + 1}: the time {times[0]} ps is beyond 2^62")
+            elif reason == _kernels.TOO_LATE:
+                raise InputError(
+                    f"tag {self._read + 1} is out of order: it is {self._state[1] - times[0]} ps "
+                    f"earlier than one before it, and only {self._disorder} ps are put back in order"
+                )
+        if swaps < 0:
+            size = self._state[0]
+            order = np.argsort(self._held[:size], kind="stable")
+            self._held[:size], self._slots[:size] = self._held[order], self._slots[order]
+
+    def _reserve(self, size: int) -> None:
+        if size > _MOST_HELD:
+            raise InputError(f"over {_MOST_HELD:,} tags lie within the window, delays and disorder")
+        if size > len(self._held):
+            room = size + size // 2
+            self._held, self._slots = np.resize(self._held, room), np.resize(self._slots, room)
+            self._close, self._masks = np.empty(room, np.uint32), np.empty(room, np.uint64)
+
+    def _count(self, before_ps: int) -> None:
+        """Count the tags before a time, whose windows no later tag can enter."""
+        held, slots = self._held[: self._state[0]], self._slots[: self._state[0]]
+        ready = int(held.searchsorted(before_ps))
+        written, self._closed = _kernels.count(
+            held, slots, ready, self._window, self._closed, self._pairs, self._joined,
+            self._close, self._masks,
+        )  # fmt: skip
+        self._tally(self._masks[:written], _ONE, 0)
+        self._state[0] = self._waiting = len(held) - ready
+        held[: self._waiting], slots[: self._waiting] = held[ready:], slots[ready:]
+
+    def _tally(self, masks: NDArray[np.uint64], counts: NDArray[np.uint64], step: int) -> None:
+        if (needed := self._distinct + len(masks)) > len(self._table) * 0.6:
+            if self._distinct > _MOST_PATTERNS:
+                raise InputError(
+                    f"over {_MOST_PATTERNS:,} different patterns: the window is too wide"
+                )
+            kept = np.ascontiguousarray(self._table[self._table[:, 0] != 0].T)
+            self._table = np.zeros((1 << (3 * needed).bit_length(), 2), dtype=np.uint64)
+            _kernels.tally(self._table, kept[0], kept[1], 1)
+        self._distinct += _kernels.tally(self._table, masks, counts, step)
+
+    def finish(self) -> Tally:
+        """End the stream, and return its counts."""
+        self.feed([], [])
+        self._usable = False
+        self._count(2 * _kernels.LATEST_PS - 1)
+        lone = (self._singles - self._joined).astype(np.uint64)
+        self._tally(_ONE << np.flatnonzero(lone).astype(np.uint64), lone[lone > 0], 1)
+        masks, counts = self._table[self._table[:, 0] != 0].T
+        order = np.arange(len(self._channels)) if self._fixed else np.argsort(self._channels)
+        pairs = (self._pairs + self._pairs.T)[np.ix_(order, order)]
+        np.fill_diagonal(pairs, 0)
+        channels = tuple(self._channels[slot] for slot in order)
+        return Tally(channels, self._singles[order], pairs, Patterns(self._channels, masks, counts))
+
+
+def _codes(channels: NDArray[Any]) -> NDArray[Any]:
+    """Return channel numbers as indices into the table of slots."""
+    if channels.dtype == np.uint8:
+        return np.ascontiguousarray(channels)
+    short = channels.astype(np.int16)
+    if channels.dtype.itemsize > 1 and (short != channels).any():
+        raise InputError(f"channel {channels[short != channels][0]} is beyond ±32767")
+    return short.view(np.uint16)
+
+
+def count_patterns(
+    times_ps: ArrayLike,
+    channels: ArrayLike,
+    window_ps: int,
+    *,
+    delays_ps: Mapping[int, int] | None = None,
+    max_disorder_ps: int = MAX_DISORDER_PS,
+) -> Mapping[tuple[int, ...], int]:
+    """Return how often each set of channels shares a window. See `PatternCounter` and `Tally`."""
+    counter = PatternCounter(window_ps, delays_ps=delays_ps, max_disorder_ps=max_disorder_ps)
+    counter.feed(times_ps, channels)
+    return counter.finish().patterns
