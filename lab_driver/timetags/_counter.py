@@ -16,10 +16,12 @@ from lab_driver.timetags import _kernels
 
 MAX_CHANNELS = 64
 MAX_DISORDER_PS = 10**9
+_LATEST_PS = 2**62
 _MOST_PS = 10**15
 _MOST_PATTERNS = 20_000_000
 _MOST_HELD = 200_000_000
 _BLOCK = 1 << 16
+_MERGE_AFTER = 1 << 19
 _ONE = np.ones(1, dtype=np.uint64)
 
 
@@ -101,7 +103,7 @@ def as_tags(times_ps: ArrayLike, channels: ArrayLike) -> tuple[NDArray[np.int64]
         raise InputError(f"times must be integer picoseconds, not {times.dtype}: floats lose ticks")
     if names.dtype.kind not in "iu":
         raise InputError(f"channels must be integers, not {names.dtype}")
-    if times.dtype == np.uint64 and times.max() >= _kernels.LATEST_PS:
+    if times.dtype == np.uint64 and times.max() >= _LATEST_PS:
         raise InputError(f"the time {times.max()} ps is beyond 2^62")
     return np.ascontiguousarray(times, dtype=np.int64), names
 
@@ -141,17 +143,14 @@ class PatternCounter:
             1 << 16, _kernels.IGNORED if self._fixed else _kernels.UNKNOWN, np.uint8
         )
         self._delays, self._singles, self._joined = np.zeros((3, MAX_CHANNELS), dtype=np.int64)
-        self._pairs = np.zeros((MAX_CHANNELS, MAX_CHANNELS), dtype=np.int64)
-        self._table, self._distinct = np.zeros((1 << 10, 2), dtype=np.uint64), 0
-        self._state = np.array([0, -_kernels.LATEST_PS], dtype=np.int64)
-        self._closed, self._read, self._waiting, self._usable = (
-            -2 * _kernels.LATEST_PS + 1,
-            0,
-            0,
-            True,
-        )
+        square = np.zeros((3, MAX_CHANNELS, MAX_CHANNELS), dtype=np.int64)
+        self._pairs, self._couples, self._neighbours = square
+        self._masks, self._counts = np.zeros(0, np.uint64), np.zeros(0, np.int64)
+        self._fresh: list[NDArray[np.uint64]] = []
+        self._size = self._waiting = self._read = self._unmerged = 0
+        self._latest, self._closed, self._usable = -_LATEST_PS, 1 - 2 * _LATEST_PS, True
         self._held, self._slots = np.zeros(0, np.int64), np.zeros(0, np.uint8)
-        self._close, self._masks = np.zeros(0, np.uint32), np.zeros(0, np.uint64)
+        self._close, self._found = np.zeros(0, np.uint64), np.zeros(0, np.uint64)
         for channel in () if channels is None else channels:
             self._add_channel(int(channel))
 
@@ -175,37 +174,58 @@ class PatternCounter:
         while start < len(times):
             end = start + max(_BLOCK, self._waiting)
             self._take(times[start:end], _codes(names[start:end]))
+            self._read += len(times[start:end])
             start = end
             # Counting moves the tags that must wait, so it is put off until that is worth it.
-            if self._state[0] > max(2 * self._waiting, _BLOCK // 2):
-                earliest = int(self._state[1]) - self._disorder + min([0, *self._given.values()])
+            if self._size > max(2 * self._waiting, _BLOCK // 2):
+                earliest = self._latest - self._disorder + min([0, *self._given.values()])
                 self._count(earliest - self._window)
         self._usable = True
 
-    def _take(self, times: NDArray[np.int64], codes: NDArray[Any]) -> None:
-        self._reserve(int(self._state[0]) + len(times))
-        swaps = 16 * len(times)
-        while len(times):
-            read, reason = _kernels.take_in(
-                times, codes, self._slot_of, self._delays, self._disorder, self._state,
-                self._held, self._slots, self._singles, swaps,
-            )  # fmt: skip
-            times, codes, self._read = times[read:], codes[read:], self._read + read
-            if reason == _kernels.NEW_CHANNEL:
-                self._add_channel(int(codes[:1].astype(np.int16)[0]))
-            elif reason == _kernels.TANGLED:
-                swaps = -1
-            elif reason == _kernels.OUT_OF_RANGE:
-                raise InputError(f"tag {self._read + 1}: the time {times[0]} ps is beyond 2^62")
-            elif reason == _kernels.TOO_LATE:
-                raise InputError(
-                    f"tag {self._read + 1} is out of order: it is {self._state[1] - times[0]} ps "
-                    f"earlier than one before it, and only {self._disorder} ps are put back in order"
-                )
-        if swaps < 0:
-            size = self._state[0]
-            order = np.argsort(self._held[:size], kind="stable")
-            self._held[:size], self._slots[:size] = self._held[order], self._slots[order]
+    def _take(
+        self, times: NDArray[np.int64], codes: NDArray[Any], where: Any = slice(None)
+    ) -> None:
+        start, end = self._size, self._size + len(times)
+        self._reserve(end)
+        held, slots = self._held[:end], self._slots[:end]
+        highest, backward, delayed = _kernels.copy_in(
+            times, codes, self._slot_of, self._delays, held[start:], slots[start:]
+        )
+        if highest == _kernels.UNKNOWN:
+            for code in np.flatnonzero(np.bincount(codes[slots[start:] == highest])).astype(
+                np.int16
+            ):
+                self._add_channel(int(code))
+            return self._take(times, codes)
+        if highest == _kernels.IGNORED:
+            kept = np.flatnonzero(slots[start:] != highest)
+            return self._take(times[kept], codes[kept], kept) if len(kept) else None
+        self._check_order(times, backward, where)
+        whole = len(times) // 8 * 8
+        _kernels.count_singles(
+            slots[start:][:whole].copy().view(np.uint64), self._neighbours.ravel()
+        )
+        np.add.at(self._singles, slots[start + whole :], 1)
+        disordered = backward or delayed or (start and held[start] < held[start - 1])
+        if disordered and not _kernels.put_in_order(held, slots, start, 16 * len(times) + end):
+            order = np.argsort(held, kind="stable")
+            held[:], slots[:] = held[order], slots[order]
+        self._size = end
+        return None
+
+    def _check_order(self, times: NDArray[np.int64], backward: int, where: Any) -> None:
+        suspects = times if backward else times[[0, -1]]
+        if max(int(suspects.max()), -int(suspects.min())) >= _LATEST_PS:
+            raise InputError(f"after tag {self._read}, a time is beyond ±2^62 ps")
+        latest = np.maximum.accumulate(np.maximum(suspects, self._latest))
+        if (late := latest - suspects > self._disorder).any():
+            place = int(late.argmax())
+            number = self._read + 1 + (place if isinstance(where, slice) else where[place])
+            raise InputError(
+                f"tag {number} is out of order: it is {latest[place] - suspects[place]} ps earlier "
+                f"than one before it, and only {self._disorder} ps are put back in order"
+            )
+        self._latest = int(latest[-1])
 
     def _reserve(self, size: int) -> None:
         if size > _MOST_HELD:
@@ -213,44 +233,58 @@ class PatternCounter:
         if size > len(self._held):
             room = size + size // 2
             self._held, self._slots = np.resize(self._held, room), np.resize(self._slots, room)
-            self._close, self._masks = np.empty(room, np.uint32), np.empty(room, np.uint64)
+            self._close, self._found = (
+                np.empty(room // 8 + 24, np.uint64),
+                np.empty(room, np.uint64),
+            )
 
     def _count(self, before_ps: int) -> None:
         """Count the tags before a time, whose windows no later tag can enter."""
-        held, slots = self._held[: self._state[0]], self._slots[: self._state[0]]
-        ready = int(held.searchsorted(before_ps))
-        written, self._closed = _kernels.count(
-            held, slots, ready, self._window, self._closed, self._pairs, self._joined,
-            self._close, self._masks,
-        )  # fmt: skip
-        self._tally(self._masks[:written], _ONE, 0)
-        self._state[0] = self._waiting = len(held) - ready
+        held, slots, close = self._held[: self._size], self._slots[: self._size], self._close
+        if ready := int(held.searchsorted(before_ps)):
+            _kernels.find_close(held, ready, self._window, close.view(np.uint8), close)
+            _kernels.count_couples(slots, ready, close, self._couples)
+            written, self._closed = _kernels.count_crowds(
+                held, slots, close[: ready // 64 + 1], self._window, self._closed,
+                self._pairs, self._joined, self._found,
+            )  # fmt: skip
+            self._fresh.append(self._found[:written].copy())
+            self._unmerged += written + 100
+            if self._unmerged > max(_MERGE_AFTER, len(self._masks)):
+                self._merge(np.zeros(0, np.uint64), np.zeros(0, np.int64))
+        self._size = self._waiting = len(held) - ready
         held[: self._waiting], slots[: self._waiting] = held[ready:], slots[ready:]
 
-    def _tally(self, masks: NDArray[np.uint64], counts: NDArray[np.uint64], step: int) -> None:
-        if (needed := self._distinct + len(masks)) > len(self._table) * 0.6:
-            if self._distinct > _MOST_PATTERNS:
-                raise InputError(
-                    f"over {_MOST_PATTERNS:,} different patterns: the window is too wide"
-                )
-            kept = np.ascontiguousarray(self._table[self._table[:, 0] != 0].T)
-            self._table = np.zeros((1 << (3 * needed).bit_length(), 2), dtype=np.uint64)
-            _kernels.tally(self._table, kept[0], kept[1], 1)
-        self._distinct += _kernels.tally(self._table, masks, counts, step)
+    def _merge(self, masks: NDArray[np.uint64], counts: NDArray[np.int64]) -> None:
+        """Add the fresh masks, and some counted ones, to the sorted table."""
+        fresh = np.sort(np.concatenate([masks[:0], *self._fresh]))
+        self._fresh, self._unmerged = [], 0
+        masks, counts = np.concatenate([self._masks, masks]), np.concatenate([self._counts, counts])
+        order = np.argsort(masks, kind="stable")
+        self._masks, self._counts = (
+            np.empty(len(masks) + len(fresh), np.uint64),
+            np.zeros(len(masks) + len(fresh), np.int64),
+        )
+        distinct = _kernels.merge(masks[order], counts[order], fresh, self._masks, self._counts)
+        self._masks, self._counts = self._masks[:distinct], self._counts[:distinct]
+        if distinct > _MOST_PATTERNS:
+            raise InputError(f"over {_MOST_PATTERNS:,} different patterns: the window is too wide")
 
     def finish(self) -> Tally:
         """End the stream, and return its counts."""
         self.feed([], [])
         self._usable = False
-        self._count(2 * _kernels.LATEST_PS - 1)
-        lone = (self._singles - self._joined).astype(np.uint64)
-        self._tally(_ONE << np.flatnonzero(lone).astype(np.uint64), lone[lone > 0], 1)
-        masks, counts = self._table[self._table[:, 0] != 0].T
+        self._count(2 * _LATEST_PS - 1)
+        couples, bits = self._couples, _ONE << np.arange(MAX_CHANNELS, dtype=np.uint64)
+        singles = self._singles + (self._neighbours + self._neighbours.T).sum(axis=0)
+        small = couples + np.diag(singles - self._joined - (couples + couples.T).sum(axis=0))
+        self._merge((bits[:, None] | bits)[small > 0], small[small > 0])
         order = np.arange(len(self._channels)) if self._fixed else np.argsort(self._channels)
-        pairs = (self._pairs + self._pairs.T)[np.ix_(order, order)]
+        pairs = (self._pairs + couples)[np.ix_(order, order)]
+        pairs += pairs.T
         np.fill_diagonal(pairs, 0)
-        channels = tuple(self._channels[slot] for slot in order)
-        return Tally(channels, self._singles[order], pairs, Patterns(self._channels, masks, counts))
+        patterns = Patterns(self._channels, self._masks, self._counts)
+        return Tally(tuple(self._channels[slot] for slot in order), singles[order], pairs, patterns)
 
 
 def _codes(channels: NDArray[Any]) -> NDArray[Any]:
