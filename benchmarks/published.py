@@ -49,15 +49,15 @@ if __name__ == "__main__":
     _harness.publish(
         __file__,
         "The published figures",
-        "Both figures of Dhand, Khalid, Lu and Sanders (arXiv:1508.00283), at 1000 Haar matrices of "
-        "4 ports a point, with their measured filter 3 for both photons and their trace distance. "
+        "Both figures of Dhand, Khalid, Lu and Sanders (arXiv:1508.00283), at 1000 Haar matrices "
+        "of 4 ports a point, with their filter 3 for both photons and their trace distance. "
         "Each cell is mean / median / share of trials above 0.1. The authors' columns are computed "
         "from the tables in their repository, ishdhand/Simulation-of-characterization-procedure.",
         "The settings are those of their saved scripts, which may differ from the published runs. "
         "Their Gaussian fit used another filter and delay range, so it is not like for like. Our "
         "`stepwise` has both sign remedies and the nearest unitary, which their code leaves out. A "
-        "trial whose Im U₂₂ is nearly 0 can come out conjugated, and this distance counts it as far "
-        "off for every method.",
+        "trial whose Im U₂₂ is nearly 0 can come out conjugated, and this distance counts it as "
+        "far off for every method.",
         "## Error against counts",
         section("counts", filter3),
         "## Error against mode matching",

@@ -92,10 +92,11 @@ if __name__ == "__main__":
         "Counting time tags",
         "10⁷ sorted tags in 1 s: 70 % background, 20 % in pairs and 10 % in four-folds, with 50 ps "
         "of jitter and a window of 1 ns. One core. We count the singles, all pairs and every "
-        f"pattern. tangy 0.9.2 counts one four-fold of the 16-channel stream at {peer:.0f} Mtags/s.",
+        f"pattern. tangy 0.9.2 counts one four-fold of the 16-channel stream at "
+        f"{peer:.0f} Mtags/s.",
         _harness.table(header, [speed_row(channels, peer) for channels in streams]),
-        "The delays are up to 20 ns and the chunks 10⁵ tags. The memory limit is the rate of summing "
-        "both arrays. The patterns' tuples are built on first use, which is not timed.",
+        "The delays are up to 20 ns and the chunks 10⁵ tags. The memory limit is the rate of "
+        "summing both arrays. The patterns' tuples are built on first use, which is not timed.",
         "## Memory",
         "The 64-channel stream, fed again and again. The process also holds the test streams.",
         _harness.table(["tags counted", "resident MB"], memory_rows(*streams[64])),

@@ -29,7 +29,7 @@ def copy_in(
     held: Times,
     slots: Slots,
 ) -> tuple[int, int, bool]:
-    """Copy tags, delayed. Return the highest slot, the steps back in time, and if any is delayed."""
+    """Copy tags, delayed. Return the highest slot, the steps back, and if any is delayed."""
     highest, backward, delayed = np.uint8(0), 0, False
     for tag in range(len(times)):
         slots[tag] = slot_of[codes[tag]]
@@ -77,7 +77,7 @@ def count_singles(words: NDArray[np.uint64], neighbours: NDArray[np.int64]) -> N
 
 @_compiled
 def find_close(held: Times, ready: int, window: int, flags: Slots, words: Masks) -> None:
-    """Set a bit of ``words``, which shares the memory of ``flags``, for each tag with a follower."""
+    """Set a bit of ``words``, which shares its memory with ``flags``, for each followed tag."""
     known = max(min(ready, len(held) - 1), 0)
     for tag in range(known):
         flags[tag] = held[tag + 1] - held[tag] <= window
