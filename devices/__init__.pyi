@@ -3,3 +3,4 @@ from ._axis import WaveplateRotator as WaveplateRotator
 from ._counter import CoincidenceCounter as CoincidenceCounter
 from ._router import InputRouter as InputRouter
 from ._spectrometer import Spectrometer as Spectrometer
+from ._tagger import TimeTagger as TimeTagger

@@ -61,8 +61,10 @@ class CoincidenceCounter(DriverDevice):
         """Count for ``preset_s``."""
         self.stop(success=True)
         self._clear()
-        status = DeviceStatus(self, timeout=2 * _ATTEMPTS * self.preset_s.get() + SPARE_TIME_S)
-        return self._worker.start(status, self._count)
+        return self._worker.start(DeviceStatus(self, timeout=self._deadline_s(1)), self._count)
+
+    def _deadline_s(self, acquisitions: int) -> float:
+        return acquisitions * (2 * _ATTEMPTS * self.preset_s.get() + 1) + SPARE_TIME_S
 
     def _count(self, cancel: threading.Event) -> None:
         for attempt in range(1, _ATTEMPTS + 1):
@@ -80,9 +82,12 @@ class CoincidenceCounter(DriverDevice):
     def _acquire(self, cancel: threading.Event) -> Counts:
         return self.driver.acquire(self.preset_s.get(), cancel)
 
-    def _clear(self) -> None:
+    def _nothing(self) -> Counts:
         size = len(self.channels.get())
-        self._publish(Counts(np.zeros(size, np.int64), np.zeros((size, size), np.int64), 0.0))
+        return Counts(np.zeros(size, np.int64), np.zeros((size, size), np.int64), 0.0, {})
+
+    def _clear(self) -> None:
+        self._publish(self._nothing())
 
     def _publish(self, counts: Counts) -> None:
         self.singles.put(np.asarray(counts.singles, dtype=np.int64))

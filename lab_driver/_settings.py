@@ -21,6 +21,7 @@ Whole = Annotated[int, BeforeValidator(_refuse_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
+Seconds = Annotated[Number, Field(ge=1e-6, le=86400)]
 File = Annotated[Path, AfterValidator(_beside_bench_file)]
 
 

@@ -20,7 +20,7 @@ from lab_driver.runs._two_photon import inputs_of
 _MARGIN = 0.88
 _MOST_ROUNDS = 12
 _GROWTH = 3.0
-_POINT_S = 60.0
+POINT_S = 60.0
 _MOST_POINTS_A_VISIT = 200
 
 
@@ -30,18 +30,26 @@ def assess(session: Session, analysis: Mapping[str, Any]) -> MsgGenerator[Design
     return (yield from compute(partial(Design, session.measurements(), envelope)))
 
 
-def is_reached(design: Design, target_error: float) -> bool:
-    """Return whether the error bars are safely below the target."""
-    return design.error <= _MARGIN * target_error
+def goal(target_error: float) -> float:
+    """Return the error to aim at, so that the next round is likely to be the last."""
+    return 0.97 * _MARGIN * target_error
 
 
-def give_up(session: Session, design: Design, target_error: float) -> MsgGenerator[None]:
-    """Say that the time is up, unless the target was just met."""
+def allow(
+    session: Session, design: Design, target_error: float, budget_s: float, number: int
+) -> MsgGenerator[float]:
+    """Return the most time that this round may take: 0 once the target is met or time is up."""
+    left_s = budget_s - session.counted_s
+    if design.error <= _MARGIN * target_error:
+        return 0.0
+    if left_s >= 0.02 * session.counted_s and number <= _MOST_ROUNDS:
+        return min(0.99 * left_s, _GROWTH * session.counted_s)
     if design.error > target_error:
         yield from session.note(
             f"the target error {target_error:g} was not reached: the counting time ended after "
             f"{session.counted_s:.0f} s, with error bars of {design.error:.2g}"
         )
+    return 0.0
 
 
 def two_photon_rounds(
@@ -54,23 +62,19 @@ def two_photon_rounds(
     """Spend round after round on the inputs and delays that tell the most."""
     for number in itertools.count(1):
         design = yield from assess(session, analysis)
-        left_s = (time_budget_s or math.inf) - session.counted_s
-        if is_reached(design, target_error):
-            return
-        if left_s < 0.02 * session.counted_s or number > _MOST_ROUNDS:
-            yield from give_up(session, design, target_error)
+        most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, number)
+        if not most_s:
             return
         singles_s: dict[int, float] = defaultdict(float)
         for point in session.passed:
             if point.step == SINGLES and set(REFERENCE).isdisjoint(point.route):
                 singles_s[next(iter(inputs_of(point.route).values()))] += point.duration_s
-        most_s = min(0.99 * left_s, _GROWTH * session.counted_s)
-        goal = 0.97 * _MARGIN * target_error
-        visits = yield from compute(partial(design.next_round, singles_s, goal, most_s))
+        plan = partial(design.next_round, singles_s, goal(target_error), most_s)
+        visits = yield from compute(plan)
         session.expected_s = session.counted_s + sum(visit.duration_s for visit in visits)
         for place, visit in enumerate(visits):
             # Short points, so that little is lost if the run is cut off.
-            points = min(math.ceil(visit.duration_s / _POINT_S), _MOST_POINTS_A_VISIT)
+            points = min(math.ceil(visit.duration_s / POINT_S), _MOST_POINTS_A_VISIT)
             dwell_s, series = visit.duration_s / points, f"round{number}.{place}."
             if len(visit.inputs) == 1:
                 (port,) = to_ports(*visit.inputs)

@@ -4,4 +4,6 @@ from ._drivers import SimulatedRouter as SimulatedRouter
 from ._drivers import SimulatedSpectrometer as SimulatedSpectrometer
 from ._drivers import SimulatedStage as SimulatedStage
 from ._ideal_counts import simulate_counts as simulate_counts
+from ._patterns import SimulatedPatternCounter as SimulatedPatternCounter
 from ._table import OpticalTable as OpticalTable
+from ._tags import SimulatedTagger as SimulatedTagger

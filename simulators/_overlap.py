@@ -44,6 +44,7 @@ def _band(spectrum: Spectrum) -> Floats:
     return np.linspace(low, high, _NODES)
 
 
+@lru_cache(maxsize=128)
 def _moments(spectrum: Spectrum) -> tuple[float, float, float]:
     """Return the area, mean and rms width over angular frequency."""
     omega = _band(spectrum)
@@ -71,6 +72,17 @@ def _fourier_sum(weights: Floats, first: float, step: float, delay_fs: ArrayLike
     return np.where(np.abs(delay * step) < np.pi, total * np.exp(1j * first * delay), 0)
 
 
+@lru_cache(maxsize=2048)
+def inner_product(spectrum_a: Spectrum, spectrum_b: Spectrum) -> Callable[[ArrayLike], np.ndarray]:
+    """Return ``∫ f_a f_b exp(iωτ) dω`` as a function of how much later the second photon is."""
+    band_a, band_b = _band(spectrum_a), _band(spectrum_b)
+    low, high = max(band_a[0], band_b[0]), min(band_a[-1], band_b[-1])
+    omega, step = np.linspace(low, max(low, high), _NODES, retstep=True)
+    product = _density(spectrum_a, omega) * _density(spectrum_b, omega)
+    weights = np.sqrt(product / (_moments(spectrum_a)[0] * _moments(spectrum_b)[0])) * step
+    return lambda delay_fs: _fourier_sum(weights, float(low), float(step), delay_fs)
+
+
 @lru_cache(maxsize=256)
 def pair_overlap(
     spectrum_a: Spectrum, spectrum_b: Spectrum, kind: PairKind = "independent"
@@ -82,17 +94,11 @@ def pair_overlap(
     two mean frequencies, and the spectra are its marginals: the detuning Ω has the density
     ``p ∝ f_a(ω0 + Ω) f_b(ω0 − Ω)``, and the overlap is ``∫ √(p(Ω) p(−Ω)) cos 2Ωτ dΩ``.
     """
-    area_a, mean_a, _ = _moments(spectrum_a)
-    area_b, mean_b, _ = _moments(spectrum_b)
-    band_a, band_b = _band(spectrum_a), _band(spectrum_b)
     if kind == "independent":
-        low, high = max(band_a[0], band_b[0]), min(band_a[-1], band_b[-1])
-        omega, step = np.linspace(low, max(low, high), _NODES, retstep=True)
-        product = _density(spectrum_a, omega) * _density(spectrum_b, omega)
-        weights = np.sqrt(product / (area_a * area_b)) * step
-        return lambda delay_fs: np.abs(_fourier_sum(weights, 0.0, float(step), delay_fs)) ** 2
+        return lambda delay_fs: np.abs(inner_product(spectrum_a, spectrum_b)(delay_fs)) ** 2
     if kind == "anticorrelated":
-        centre = (mean_a + mean_b) / 2
+        band_a, band_b = _band(spectrum_a), _band(spectrum_b)
+        centre = (_moments(spectrum_a)[1] + _moments(spectrum_b)[1]) / 2
         reach = float(np.abs(np.concatenate([band_a, band_b]) - centre).max())
         detuning, step = np.linspace(-reach, reach, _NODES, retstep=True)
         density = np.sqrt(

@@ -1,5 +1,6 @@
 """The virtual optical table: the hidden truth, where the light goes, and the time."""
 
+import itertools
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from lab_driver._settings import File, Fraction, NonNegative, Positive, Section,
 from lab_driver.devices.drivers._interfaces import Cancelled
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, haar_unitary, nearest_unitary
-from lab_driver.simulators._overlap import builtin_spectra, pair_overlap
+from lab_driver.simulators._overlap import builtin_spectra, inner_product, pair_overlap
 
 Matrix = NDArray[np.complex128]
 
@@ -44,6 +45,12 @@ class SimulationSettings(Section):
     stage_speed_mm_s: Positive = 2.0
     stage_travel_mm: Positive = 25.0
     pace: NonNegative = 0.0
+    pair_probability: Annotated[Positive, Field(le=0.2)] = 0.01
+    herald_efficiency: tuple[Fraction, Fraction] = (0.5, 0.7)
+    tags: bool = False
+    jitter_ps: Annotated[NonNegative, Field(le=1e6)] = 50.0
+    dead_time_ps: Annotated[Whole, Field(ge=0, le=10**9)] = 20_000
+    cable_spread_ps: Annotated[Whole, Field(ge=0, le=10**8)] = 8000
 
 
 class OpticalTable:
@@ -95,6 +102,7 @@ class OpticalTable:
         offsets = truth.uniform(-1, 1, len(inlets)) * given.zero_spread_fs
         self._path_delay_fs = dict(zip(inlets, offsets.tolist(), strict=True))
         self._drift_phases = 2 * np.pi * truth.random((sources, 3))
+        self.herald_efficiency = truth.uniform(*sorted(given.herald_efficiency), sources)
         self.source_power = np.ones(sources)
         self.stage_delay_fs = np.zeros(sources)
         self.destinations: Route = (OFF,) * sources
@@ -113,6 +121,11 @@ class OpticalTable:
     def now_s(self) -> float:
         """The virtual time."""
         return self._now_ns * 1e-9
+
+    @property
+    def now_ps(self) -> int:
+        """The virtual time, exactly."""
+        return self._now_ns * 1000
 
     def restart_noise(self, stream: int) -> None:
         """Draw the noise from another stream, as a resumed run must. The truth stays."""
@@ -134,6 +147,11 @@ class OpticalTable:
         periods_s = self.settings.drift_time_s * np.array([1.0, 2.7, 7.9])
         waves = np.sin(2 * np.pi * self.now_s / periods_s + self._drift_phases[source])
         return float(np.exp(self.settings.drift * waves.sum() / np.sqrt(1.5)))
+
+    def pair_probabilities(self) -> NDArray[np.float64]:
+        """Return each heralded source's chance of at least one pair in a pulse."""
+        drift = np.array([self.brightness(source) for source in range(self.sources)])
+        return (self.settings.pair_probability * drift).clip(max=0.5)
 
     def transfer(self) -> Matrix:
         """Return the amplitude from each source (column) to a click of each detector (row)."""
@@ -164,6 +182,17 @@ class OpticalTable:
             self._overlaps[a, b] = pair_overlap(self.spectra[a], self.spectra[b], kind)
         delay_fs = np.array([self.arrival_fs(a) - self.arrival_fs(b)])
         return self.gamma * float(self._overlaps[a, b](delay_fs)[0])
+
+    def gram(self) -> Matrix:
+        """Return the overlaps ⟨φ_k|φ_l⟩ of independent sources' photons, mode matching included."""
+        gram = np.eye(self.sources, dtype=complex)
+        for a, b in itertools.combinations(range(self.sources), 2):
+            product = inner_product(self.spectra[a], self.spectra[b])
+            gram[a, b] = np.sqrt(self.gamma) * product(self.arrival_fs(b) - self.arrival_fs(a))
+            gram[b, a] = gram[a, b].conjugate()
+        # Quadrature can leave an eigenvalue just below zero.
+        lift = max(-np.linalg.eigvalsh(gram)[0], 0)
+        return (gram + lift * np.eye(self.sources)) / (1 + lift)
 
 
 def _hidden_matrix(given: ArrayLike | str, modes: int, haar: Matrix) -> Matrix:

@@ -51,6 +51,7 @@ BUILT_IN = {
     "ell14": _ours("rotator", _settings.Ell14Settings, "_ell14", "ELL14"),
     "swabian": _ours("tagger", _settings.SwabianSettings, "_swabian", "SwabianTagger"),
     "tdc1": _ours("tagger", _settings.Tdc1Settings, "_tdc1", "TDC1"),
+    "replay": _ours("tagger", _settings.ReplaySettings, "_replay", "ReplayTagger"),
     "aq6370": _ours("spectrometer", _settings.Aq6370Settings, "_aq6370", "AQ6370"),
     "ocean": _ours("spectrometer", _settings.OceanSettings, "_ocean", "OceanSpectrometer"),
     "q8iv": _ours("heaters", _settings.QontrolSettings, "_qontrol", "Q8iv"),

@@ -284,6 +284,11 @@ class SwabianSettings(Settings):
         return self
 
 
+class ReplaySettings(Settings):
+    file: str
+    channels: Channels
+
+
 class Aq6370Settings(WireSettings):
     start_nm: Annotated[float, Field(ge=300, le=6000)] | None = None
     stop_nm: Annotated[float, Field(ge=300, le=6000)] | None = None

@@ -8,21 +8,24 @@ from typing import Any, Self, get_args
 from lab_driver._route import parse_route
 from lab_driver.bench._config import BenchConfig, Entry, Protocol
 from lab_driver.bench._file import BenchLike, load_bench
-from lab_driver.bench._simulated import SimulatedInstruments
+from lab_driver.bench._simulated import USUAL_PERIOD_PS, SimulatedInstruments
 from lab_driver.devices import (
     CoincidenceCounter,
     DelayStage,
     InputRouter,
     Spectrometer,
+    TimeTagger,
     WaveplateRotator,
 )
 from lab_driver.devices._worker import named
 from lab_driver.devices.drivers._registry import open_driver
 from lab_driver.devices.drivers._routers import ManualRouter, SourcePath, SwitchRouter
+from lab_driver.devices.drivers._tag_counter import TagCounter
 from lab_driver.errors import InputError, LabDriverError
 from lab_driver.optics import Spectrum
 from lab_driver.simulators._drivers import SimulatedRouter
 from lab_driver.simulators._table import OpticalTable
+from lab_driver.simulators._tags import SimulatedTagger
 
 
 class Bench:
@@ -174,17 +177,14 @@ class Bench:
 
     def _build_counter(self, entry: Entry, driver: Any) -> CoincidenceCounter:
         settings, period_ps = entry.settings, self.config.sources.pulse_period_ps
-        if self.protocol == "scattershot":
-            from lab_driver.bench._scattershot import tagger_device
-
-            return tagger_device(self.config, driver, entry.kind)
-        if entry.kind == "tagger":
-            from lab_driver.devices.drivers._tag_counter import TagCounter
-
-            channels = self.config.detector_channels
+        if entry.kind == "tagger" or isinstance(driver, SimulatedTagger):
+            channels = self.config.channels(self.protocol)
             delays_ps = {c: delay for c, delay in settings.delays_ps.items() if c in channels}
             driver = TagCounter(driver, channels, settings.window_ps, delays_ps)
-        return CoincidenceCounter(driver, name=entry.name, pulse_period_ps=period_ps)
+        if self.protocol == "two-photon":
+            return CoincidenceCounter(driver, name=entry.name, pulse_period_ps=period_ps)
+        period_ps = period_ps or USUAL_PERIOD_PS * settings.simulated
+        return TimeTagger(driver, name=entry.name, pulse_period_ps=period_ps)
 
     def close(self) -> None:
         """Stop every device, and let go of every instrument."""

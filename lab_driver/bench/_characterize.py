@@ -83,9 +83,7 @@ def protocol_plan(
         "md": bench.metadata,
     }
     if bench.protocol == "scattershot":
-        from lab_driver.bench._scattershot import scattershot_plan
-
-        plan = scattershot_plan(bench, folder, **common)
+        plan = _scattershot_plan(bench, folder, common)
     else:
         plan = _two_photon_plan(bench, common)
     return bpp.baseline_wrapper(plan, list(bench.rotators.values()))
@@ -97,6 +95,12 @@ def require_parts(bench: Bench) -> None:
     for missing, part in (
         (config.counter is None, "a [counter]"),
         (not config.stages, "a delay stage under [[stages]]"),
+        (not two_photon and len(config.stages) < 2, "two delay stages under [[stages]]"),
+        (
+            not two_photon and config.modes > 32,
+            "a channel for each port and herald, and 64 at most",
+        ),
+        (config.router.driver == "fixed" and not bench.spectra, "sources.spectra, or a [router]"),
         (not (config.spectrometer or bench.spectra), "a [spectrometer], or sources.spectra"),
         (two_photon and config.router.driver == "fixed", "a [router] that is not fixed"),
     ):
@@ -116,6 +120,28 @@ def _two_photon_plan(bench: Bench, common: Mapping[str, Any]) -> MsgGenerator[st
         spectra=bench.spectra,
         modes=bench.config.modes,
         **settings,
+    )
+
+
+def heralded_devices(bench: Bench, folder: Path | None) -> tuple[Any, ...]:
+    """Return the devices that the plans with heralded sources begin with."""
+    if folder and bench.config.scattershot.keep_tags:
+        bench.counter.raw_folder = folder / "tags"
+    return bench.counter, *bench.stages, bench.router, bench.spectrometer
+
+
+def _scattershot_plan(
+    bench: Bench, folder: Path | None, common: Mapping[str, Any]
+) -> MsgGenerator[str]:
+    from lab_driver.plans import characterize_scattershot
+
+    settings = bench.config.scattershot
+    return characterize_scattershot(
+        *heralded_devices(bench, folder),
+        spectra=bench.spectra,
+        align_s=settings.align_s if settings.align else None,
+        **settings.model_dump(include={"sweeps", "dwell_s", "search_range_fs"}),
+        **common,
     )
 
 

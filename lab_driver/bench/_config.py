@@ -1,11 +1,21 @@
 """What a bench file may say."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
 from lab_driver._route import OFF, parse_route
-from lab_driver._settings import File, Instrument, NonNegative, Number, Positive, Section, Whole
+from lab_driver._settings import (
+    File,
+    Instrument,
+    NonNegative,
+    Number,
+    Positive,
+    Seconds,
+    Section,
+    Whole,
+)
 from lab_driver.bench._programming_settings import ProgrammingSettings
 from lab_driver.bench._scattershot_settings import ScattershotSettings
 from lab_driver.devices.drivers._registry import driver_kinds
@@ -17,7 +27,6 @@ MAX_MODES = 64
 
 Protocol = Literal["two-photon", "scattershot"]
 Count = Annotated[Whole, Field(ge=1)]
-Seconds = Annotated[Number, Field(ge=1e-6, le=86400)]
 
 
 class SourcesSettings(Section):
@@ -161,6 +170,7 @@ class BenchConfig(Section):
 
     _origin: str = PrivateAttr("the bench")
     _text: str | None = PrivateAttr(None)
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -168,6 +178,12 @@ class BenchConfig(Section):
         if channels and (len(channels) != self.modes or len(set(channels)) < self.modes):
             raise ValueError(
                 f"counter.channels must list {self.modes} channels, one for each output"
+            )
+        heralds = self.scattershot.heralds(self.detector_channels)
+        if len(heralds) != self.modes or len({*heralds, *self.detector_channels}) < 2 * self.modes:
+            raise ValueError(
+                f"scattershot.herald_channels must list {self.modes} channels of their own, "
+                "one for each source"
             )
         for path in self.router.sources:
             check_ports(list(path.outputs), self.modes)
@@ -232,4 +248,6 @@ class BenchConfig(Section):
             settings["channels"] = self.channels(protocol)
         if entry.kind == "counter":
             settings["window_ps"] = entry.settings.window_ps
+        if isinstance(settings.get("file"), str):
+            settings["file"] = str(self._folder / settings["file"])
         return settings

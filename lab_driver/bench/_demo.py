@@ -11,6 +11,19 @@ from lab_driver.bench._engine import Callback, Progress
 from lab_driver.bench._file import parse_bench
 from lab_driver.formats._text import PathLike
 
+# Little loss, since every tag is simulated and a four-fold needs all four photons.
+_GOOD_HERALDED_SOURCES: dict[str, dict[str, Any]] = {
+    "simulation": {
+        "tags": True,
+        "pair_probability": 0.02,
+        "collection": 0.9,
+        "port_transmission": [0.8, 1.0],
+        "detector_efficiency": [0.8, 0.95],
+        "herald_efficiency": [0.75, 0.9],
+    },
+    "scattershot": {"dwell_s": 0.012, "align_s": 0.005, "sweeps": 3},
+}
+
 
 def simulated_bench(modes: int, **sections: Any) -> dict[str, Any]:
     """Return the content of a bench file whose instruments are all simulated.
@@ -54,9 +67,7 @@ def demo(
     """
     sections: dict[str, Any] = {"simulation": {"seed": seed, "spectra": [str(s) for s in spectra]}}
     if protocol == "scattershot":
-        from lab_driver.bench._scattershot import DEMO_SECTIONS
-
-        for name, keys in DEMO_SECTIONS.items():
+        for name, keys in _GOOD_HERALDED_SOURCES.items():
             sections[name] = keys | sections.get(name, {})
     default_modes = 4 if protocol == "scattershot" else 5
     content = simulated_bench(default_modes if modes is None else modes, name="Demo", **sections)

@@ -12,6 +12,7 @@ from lab_driver.devices._axis import FS_PER_MM
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope, Spectrum
 from lab_driver.plans import _steps
+from lab_driver.plans._scattershot import USUAL_SWEEP_POINTS
 from lab_driver.plans._session import require_positive
 from lab_driver.plans._two_photon import Pass
 
@@ -65,9 +66,9 @@ def dry_run(
     target_error = target_error or config.measurement.target_error
     time_budget_s = time_budget_s or config.measurement.time_budget_s
     if protocol == "scattershot":
-        from lab_driver.bench._scattershot import scattershot_forecast
-
-        points, counting_s = scattershot_forecast(config, envelope)
+        sweeps = 1 if target_error else config.scattershot.sweeps
+        points = _steps.SEARCH_POINTS + sweeps * USUAL_SWEEP_POINTS
+        counting_s = min(points * config.scattershot.dwell_s, time_budget_s or float("inf"))
         routes = config.modes + 2
     else:
         times = Pass(**config.measurement.model_dump(exclude={"target_error", "time_budget_s"}))

@@ -79,7 +79,7 @@ def parse_bench(
         found = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         problems = [_explain(problem) for problem in found]
     else:
-        config._origin, config._text = origin, text
+        config._origin, config._text, config._folder = origin, text, folder or Path.cwd()
         problems = [found for e in config.instruments() if (found := _check_driver(config, e))]
     if problems:
         lines = [f"{_locate(origin, text, place)}: {cause}" for place, cause in problems]

@@ -20,7 +20,7 @@ _NOT_OPTICS = {
     *("resource", "baud_rate", "rts_cts", "visa_library", "retries", "speed", "acceleration"),
     *("timeout_s", "move_timeout_s", "home_timeout_s", "sweep_timeout_s", "stall_s", "poll_s"),
     *("command_gap_s", "settle_s", "buffer_tags", "speedup", "limits", "limits_mm"),
-    *("search_range_fs", "dwell_s", "singles_s", "repetitions"),
+    *("search_range_fs", "dwell_s", "singles_s", "repetitions", "sweeps", "align_s", "keep_tags"),
 }
 
 

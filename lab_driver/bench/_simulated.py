@@ -7,7 +7,11 @@ from lab_driver._route import to_ports
 from lab_driver.bench._config import BenchConfig, Entry, Protocol
 from lab_driver.errors import InputError
 from lab_driver.simulators import _drivers
+from lab_driver.simulators._patterns import SimulatedPatternCounter
 from lab_driver.simulators._table import OpticalTable
+from lab_driver.simulators._tags import SimulatedTagger
+
+USUAL_PERIOD_PS = 12_500.0
 
 
 class SimulatedInstruments:
@@ -53,13 +57,14 @@ class SimulatedInstruments:
             return _drivers.SimulatedSpectrometer(table)
         if entry.kind in ("switch", "shutter"):
             return self._paths[entry.index_of_source]
-        if entry.kind == "counter" and self.protocol == "two-photon":
-            channels = self.config.detector_channels
-            return _drivers.SimulatedCounter(table, channels, settings.window_ps)
         if entry.kind in ("counter", "tagger"):
-            from lab_driver.bench._scattershot import simulated_detectors
-
-            return simulated_detectors(self.config, table, self.protocol, entry.kind)
+            channels, heralded = self.config.channels(self.protocol), self.protocol == "scattershot"
+            period_ps = self.config.sources.pulse_period_ps or USUAL_PERIOD_PS
+            if entry.kind == "tagger" or table.settings.tags:
+                return SimulatedTagger(table, channels, heralded=heralded, period_ps=period_ps)
+            if heralded:
+                return SimulatedPatternCounter(table, channels, settings.window_ps, period_ps)
+            return _drivers.SimulatedCounter(table, channels, settings.window_ps)
         raise InputError(f"{self.config.origin}: [programming] makes no use of {entry.name}")
 
     @cached_property

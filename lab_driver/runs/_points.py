@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver._route import Route, format_route
+from lab_driver.errors import InputError
 
 # The fields that say what an event is for.
 STEP, KEY, ROUTE, PROGRESS, NOTE = "step", "point", "route", "progress", "note"
@@ -17,6 +18,16 @@ DARK, SINGLES, SEARCH, SCAN = "dark", "singles", "search", "scan"
 HISTORY = 5
 _SIGMAS = 4.0
 _FEWEST_PAIRS_TO_JUDGE = 50.0
+
+
+def field(data: Mapping[str, Any], device: str, name: str, default: Any = ...) -> Any:
+    """Return a device's field, whether classic Ophyd or ophyd-async named it."""
+    for key in (f"{device}_{name}", f"{device}-{name}"):
+        if key in data:
+            return data[key]
+    if default is ...:
+        raise InputError(f"{device} gives no field {device}_{name}, which the protocol needs")
+    return default
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +48,8 @@ class Point:
         Two unrelated clicks make a pair if they fall in the same span of this length.
     data : mapping
         The whole event.
+    heralds : int
+        How many of the last channels are heralds.
     problem : str, optional
         Why the point is void.
     """
@@ -52,6 +65,7 @@ class Point:
     pairs: NDArray[np.float64]
     chance_window_s: float
     data: Mapping[str, Any]
+    heralds: int = 0
     problem: str | None = None
 
     @property
@@ -104,6 +118,8 @@ def find_problem(point: Point, dark: Sequence[Point], history: Sequence[Point]) 
     if same_run and silent.any():
         channel = point.channels[int(silent.argmax())]
         return f"channel {channel} has gone dark with the route {route}: check source and detector"
+    if point.heralds:
+        return _find_unheralded(point, history) if same_run else None
     expected = sum(p.true_pairs for p in history) / usual_s * point.duration_s * brightness
     noise = _SIGMAS * np.sqrt(np.triu(point.accidentals, 1).sum())
     floor = 0.25 * expected if same_run else min(0.25 * expected, 0.01 * expected + noise)
@@ -111,4 +127,19 @@ def find_problem(point: Point, dark: Sequence[Point], history: Sequence[Point]) 
     if expected > _FEWEST_PAIRS_TO_JUDGE + 2 * noise and point.true_pairs < floor:
         lost = f"singles and pairs have collapsed with the route {route}: a source has gone dark"
         return lost if brightness < 0.8 else None
+    return None
+
+
+def _find_unheralded(point: Point, history: Sequence[Point]) -> str | None:
+    """Notice a source whose heralds go on while its photons no longer arrive."""
+
+    def followed(each: Point) -> NDArray[np.float64]:
+        return (each.pairs - each.accidentals)[-point.heralds :, : -point.heralds].sum(axis=1)
+
+    usual = np.sum([followed(p) for p in history], axis=0)
+    heralds = np.sum([p.singles[-point.heralds :] for p in history], axis=0)
+    expected = usual / heralds.clip(1) * point.singles[-point.heralds :]
+    lost = (expected > _FEWEST_PAIRS_TO_JUDGE) & (followed(point) < 0.4 * expected)
+    if lost[: len(point.route)].any():
+        return f"no photons follow the heralds of source {lost.argmax() + 1}: it has gone dark"
     return None

@@ -13,21 +13,12 @@ from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.runs import _points
 from lab_driver.runs._log import Document
-from lab_driver.runs._points import Point
+from lab_driver.runs._points import Point, field
+from lab_driver.runs._scattershot import bias_warnings, scattershot_measurements
 from lab_driver.runs._two_photon import two_photon_measurements
 
 METADATA_KEY = "lab_driver"
 METADATA_VERSION = 1
-
-
-def field(data: Mapping[str, Any], device: str, name: str, default: Any = ...) -> Any:
-    """Return a device's field, whether classic Ophyd or ophyd-async named it."""
-    for key in (f"{device}_{name}", f"{device}-{name}"):
-        if key in data:
-            return data[key]
-    if default is ...:
-        raise InputError(f"{device} gives no field {device}_{name}, which the protocol needs")
-    return default
 
 
 def holds_light(intensity: Any) -> bool:
@@ -161,8 +152,6 @@ class Recording:
         while len(spectra) in self.spectra:
             spectra.append(self.spectra[len(spectra)])
         if about["protocol"] == "scattershot":
-            from lab_driver.runs._scattershot import scattershot_measurements
-
             return scattershot_measurements(points, tuple(spectra), about)
         if about["protocol"] != "two-photon":
             raise InputError(f"this is a {about['protocol']} run, and not a characterization")
@@ -176,7 +165,10 @@ class Recording:
         from lab_driver.characterization import analyze
 
         result = analyze(self.measurements(), **(self.about.get("analysis", {}) | options))
-        return dataclasses.replace(result, warnings=(*result.warnings, *self.warnings))
+        remarks = self.warnings
+        if self.about["protocol"] == "scattershot":
+            remarks += bias_warnings(self.points, self.about, result)
+        return dataclasses.replace(result, warnings=(*result.warnings, *remarks))
 
 
 def _read_point(data: Mapping[str, Any], descriptor: Document, about: Mapping[str, Any]) -> Point:
@@ -204,5 +196,6 @@ def _read_point(data: Mapping[str, Any], descriptor: Document, about: Mapping[st
         pairs=np.asarray(field(data, counter, "pairs"), dtype=float),
         chance_window_s=1e-12 * (slots * period_ps or 2 * window_ps),
         data=data,
+        heralds=len(singles) // 2 * (about["protocol"] in ("scattershot", "three-photon")),
         problem=f"the router reads {made}, not {asked}" if misrouted else None,
     )

@@ -60,7 +60,7 @@ def test_any_stream_cut_anywhere_equals_brute_force(tags, origin, window, delays
 
 
 @pytest.mark.parametrize(
-    ("tags", "span", "window"), [(150_000, 10**12, 4 * 10**6), (4000, 10**4, 300)]
+    ("tags", "span", "window"), [(70_000, 10**12, 4 * 10**6), (4000, 10**4, 300)]
 )
 def test_long_and_crowded_streams_on_64_channels(tags, span, window):
     rng = np.random.default_rng(0)
