@@ -95,7 +95,8 @@ def pair_overlap(
     ``p ∝ f_a(ω0 + Ω) f_b(ω0 − Ω)``, and the overlap is ``∫ √(p(Ω) p(−Ω)) cos 2Ωτ dΩ``.
     """
     if kind == "independent":
-        return lambda delay_fs: np.abs(inner_product(spectrum_a, spectrum_b)(delay_fs)) ** 2
+        product = inner_product(spectrum_a, spectrum_b)
+        return lambda delay_fs: np.abs(product(delay_fs)) ** 2
     if kind == "anticorrelated":
         band_a, band_b = _band(spectrum_a), _band(spectrum_b)
         centre = (_moments(spectrum_a)[1] + _moments(spectrum_b)[1]) / 2

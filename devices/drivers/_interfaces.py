@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_driver.errors import InstrumentError, LabDriverError
+from lab_driver.errors import InputError, InstrumentError, LabDriverError
 
 
 class Cancelled(LabDriverError):
@@ -162,6 +162,19 @@ class HeaterDriver(Driver, Protocol):
 
     def read_current(self, channel: int) -> float:
         """Return the output current in mA."""
+
+
+def check_voltage(
+    name: str, channel: int, voltage_v: float, limits: Mapping[int, tuple[float, float]]
+) -> None:
+    """Refuse a voltage beyond a channel's limits, and any on a channel without limits."""
+    if channel not in limits:
+        raise InputError(f"{name}: channel {channel} has no limits, so no voltage is set")
+    if not 0 <= voltage_v <= limits[channel][0]:
+        raise InputError(
+            f"{name}: {voltage_v:g} V is outside the limits of channel {channel}, "
+            f"0 to {limits[channel][0]:g} V"
+        )
 
 
 class RouterDriver(Driver, Protocol):

@@ -318,6 +318,8 @@ class OceanSettings(Settings):
     def _check_address(self) -> Self:
         if (self.serial is None) == (self.resource is None):
             raise ValueError("give either 'serial' (USB) or 'resource' (an HDX on the network)")
+        if self.resource and not SOCKET.fullmatch(self.resource):
+            raise ValueError("resource: write it as 'TCPIP::192.0.2.7::57357::SOCKET'")
         return self
 
 

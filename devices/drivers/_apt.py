@@ -1,0 +1,155 @@
+"""Thorlabs APT controllers."""
+
+import math
+import struct
+import time
+
+from lab_driver.devices.drivers import _settings
+from lab_driver.devices.drivers._interfaces import Identity
+from lab_driver.devices.drivers._motion import Axis, Status
+
+_HOST, _UNIT, _CHANNEL, _LONG = 0x01, 0x50, 1, 0x80
+_IDENTIFY, _ENABLE, _HOME, _MOVE, _STOP = 0x0005, 0x0210, 0x0443, 0x0453, 0x0465
+_SET_VELOCITY, _SET_HOMING, _GET_HOMING, _KEEP_ALIVE = 0x0413, 0x0440, 0x0441, 0x0492
+_FAULT, _DESCRIBED_FAULT = 0x0080, 0x0081
+_AT_LIMIT, _IN_MOTION, _HOMED, _MOTION_ERROR = 0x3, 0x2F0, 0x400, 0x4000
+_KEEP_ALIVE_S = 0.9
+_LONGEST_PAYLOAD = 255
+
+
+def frame(message: int, payload: bytes = b"", parameter: int = 0) -> bytes:
+    """Return a request: a long frame if there is a payload, and else a short one."""
+    if payload:
+        return struct.pack("<HHBB", message, len(payload), _UNIT | _LONG, _HOST) + payload
+    channel = 0 if message in (_IDENTIFY, _KEEP_ALIVE) else _CHANNEL
+    return struct.pack("<HBBBB", message, channel, parameter, _UNIT, _HOST)
+
+
+class _Apt(Axis):
+    _RTS_CTS = True
+    _MODEL = ""
+    _STATUS_REQUEST = 0x0490
+    # Counts of velocity and of acceleration, for each count a second and each count a second².
+    _FACTORS = (0.0, 0.0)
+    _fault = ""
+    _kept_alive = 0.0
+
+    def _open(self) -> None:
+        self._stage = stage = self.settings.resolve_stage()
+        self.unit, self._speed = stage.unit, stage.speed
+        if stage.unit == "deg":
+            reach = (2**31 - 1) / stage.counts_per_unit
+            self._travel, self._tolerance = (-reach, reach), 0.1
+        else:
+            self._travel = (0.0, stage.travel) if stage.travel < math.inf else self.settings.limits
+            self._tolerance = max(5e-4, 2 / stage.counts_per_unit)
+        found = self.identify()
+        if not found.model.upper().startswith(self._MODEL):
+            raise self._failure(f"it is a {found.model!r}, and this driver knows the {self._MODEL}")
+        if self.settings.serial is not None and str(self.settings.serial) != found.serial:
+            raise self._failure(f"its serial is {found.serial}, not {self.settings.serial}")
+        self._configure()
+
+    def _await(self, wanted: int) -> bytes:
+        """Return the payload of the next such frame. Others may come at any time."""
+        line, deadline = self._line, self._deadline()
+        while time.monotonic() < deadline:
+            message, length, destination, source = struct.unpack("<HHBB", line.peek(6, deadline))
+            length *= destination >= _LONG
+            is_header = destination & ~_LONG in (0, _HOST) and source == _UNIT and message < 0x1000
+            if not is_header or length > _LONGEST_PAYLOAD:
+                line.take(1, deadline)
+                continue
+            payload = line.take(6 + length, deadline)[6:]
+            if message == wanted:
+                return payload
+            if message in (_FAULT, _DESCRIBED_FAULT):
+                text = payload[4:].partition(b"\0")[0].decode("ascii", "replace")
+                self._fault = f"the controller reports a fault {text}".strip()
+        raise TimeoutError
+
+    def _resynchronise(self) -> None:
+        self.write_bytes(frame(_IDENTIFY))
+        self._await(_IDENTIFY + 1)
+
+    def _request(self, what: str, message: int, layout: str) -> tuple:
+        def work() -> tuple:
+            self.write_bytes(frame(message))
+            payload = self._await(message + 1)
+            if len(payload) < struct.calcsize(layout):
+                raise ValueError(f"{len(payload)} bytes")
+            return struct.unpack_from(layout, payload)
+
+        return self._exchange(what, work)
+
+    def _send(self, what: str, request: bytes) -> None:
+        self._exchange(what, lambda: self.write_bytes(request))
+        time.sleep(self.settings.command_gap_s)
+
+    def identify(self) -> Identity:
+        """Return the model, the serial number and the scale in use."""
+        serial, model = self._request("identify", _IDENTIFY, "<l8s")
+        scale = {f"counts_per_{self.unit}": self._stage.counts_per_unit}
+        details = {"stage": self.settings.stage or "custom", **scale}
+        return Identity(model.strip(b"\0 ").decode("ascii", "replace"), str(serial), details)
+
+    def _homing(self, velocity: int) -> tuple[int, int, int, int]:
+        direction, switch, speed, offset = self._request("homing", _GET_HOMING, "<2xHHll")
+        return direction or 2, switch or 1, speed if 0 < speed <= velocity else velocity, offset
+
+    def _configure(self) -> None:
+        stage = self._stage
+        velocity, acceleration = (
+            min(max(round(value * stage.counts_per_unit * factor), 1), 2**31 - 1)
+            for value, factor in zip((stage.speed, stage.acceleration), self._FACTORS, strict=True)
+        )
+        speeds = struct.pack("<H3l", _CHANNEL, 0, acceleration, velocity)
+        homing = struct.pack("<3H2l", _CHANNEL, *self._homing(velocity))
+        self._send("set the velocity", frame(_SET_VELOCITY, speeds))
+        self._send("set the homing", frame(_SET_HOMING, homing))
+        self._send("enable", frame(_ENABLE, parameter=1))
+
+    def _status(self) -> Status:
+        if time.monotonic() - self._kept_alive > _KEEP_ALIVE_S:
+            self._exchange("status", lambda: self.write_bytes(frame(_KEEP_ALIVE)))
+            self._kept_alive = time.monotonic()
+        counts, bits = self._request("status", self._STATUS_REQUEST, "<2xl4xL")
+        fault, self._fault = self._fault or "a motion error" * bool(bits & _MOTION_ERROR), ""
+        flags = (bool(bits & mask) for mask in (_IN_MOTION, _HOMED, _AT_LIMIT))
+        return Status(counts / self._stage.counts_per_unit, *flags, fault=fault)  # type: ignore[misc]
+
+    def _begin_home(self) -> None:
+        self._send("home", frame(_HOME))
+
+    def _begin_move(self, target: float) -> None:
+        counts = round(target * self._stage.counts_per_unit)
+        self._send("move", frame(_MOVE, struct.pack("<Hl", _CHANNEL, counts)))
+
+    def _halt(self) -> None:
+        self._send("stop", frame(_STOP, parameter=2))
+
+
+def _servo_factors(sample_s: float) -> tuple[float, float]:
+    return 65536 * sample_s, 65536 * sample_s**2
+
+
+class KDC101(_Apt):
+    """A Thorlabs KDC101 with a Z8 or Z9 actuator, or with a PRM1Z8 mount."""
+
+    _SETTINGS, _MODEL, _FACTORS = _settings.Kdc101Settings, "KDC101", _servo_factors(2048 / 6e6)
+
+
+class KBD101(_Apt):
+    """A Thorlabs KBD101 with a brushless stage."""
+
+    _SETTINGS, _MODEL, _FACTORS = _settings.Kbd101Settings, "KBD101", _servo_factors(102.4e-6)
+
+
+class K10CR1(_Apt):
+    """A Thorlabs K10CR1 rotator."""
+
+    _SETTINGS, _MODEL, _STATUS_REQUEST = _settings.K10cr1Settings, "K10CR1", 0x0480
+    _FACTORS = (7329109 * 3 / 409600, 1502 * 3 / 409600)
+
+    def _homing(self, velocity: int) -> tuple[int, int, int, int]:
+        return 2, 1, velocity, 546133

@@ -1,0 +1,152 @@
+"""What every instrument on a wire shares: deadlines, resynchronisation and safe retries."""
+
+import re
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from threading import Event
+from typing import Any, ClassVar, TypeVar
+
+from pymeasure.instruments import Instrument
+
+from lab_driver.devices.drivers._interfaces import Cancelled
+from lab_driver.devices.drivers._line import Line
+from lab_driver.devices.drivers._ports import open_port
+from lab_driver.devices.drivers._settings import WireSettings
+from lab_driver.errors import InstrumentError
+
+T = TypeVar("T")
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+
+class NoAnswer(InstrumentError):
+    """No usable reply came. The instrument may or may not have carried out the request."""
+
+
+def pause(seconds: float, cancel: Event | None, name: str) -> None:
+    """Wait, unless the caller cancels."""
+    if (cancel or Event()).wait(seconds):
+        raise Cancelled(f"{name}: cancelled")
+
+
+class WireInstrument(Instrument):
+    """A PyMeasure instrument that never takes a late reply for the answer to a later request.
+
+    After a lost or garbled reply it asks who the instrument is, and throws away all that comes
+    before the answer. Opening one moves nothing.
+
+    Parameters
+    ----------
+    resource : str
+        Such as ``"COM3"``, ``"/dev/ttyUSB0"`` or a VISA resource.
+    name : str, optional
+        What messages call it.
+    **keys
+        The driver's keys, as in a bench file.
+    """
+
+    _SETTINGS: ClassVar[type[WireSettings]] = WireSettings
+    _BAUD_RATE = 115200
+    _RTS_CTS = False
+    # How a request ends, and how a reply does.
+    _ENDS = ("\r\n", "\n")
+
+    def __init__(self, resource: str, *, name: str | None = None, **keys: Any) -> None:
+        self.settings: Any = self._SETTINGS.parse({"resource": resource, **keys})
+        given = self.settings
+        rts_cts = self._RTS_CTS if given.rts_cts is None else given.rts_cts
+        connect = partial(open_port, given, given.baud_rate or self._BAUD_RATE, rts_cts)
+        self._line = Line.share(given.resource, connect, self._ENDS, given.timeout_s)
+        self._is_closed = False
+        try:
+            super().__init__(self._line, name or type(self).__name__, includeSCPI=False)
+            self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        """Check that this is the instrument expected, and read what does not change."""
+        raise NotImplementedError
+
+    def _resynchronise(self) -> None:
+        """Ask a question whose answer is like no other, and read up to that answer."""
+        raise NotImplementedError
+
+    def _overhear(self, text: str) -> bool:
+        """Take note of what came unasked, and return whether it did."""
+        return False
+
+    def close(self) -> None:
+        """Let go of the instrument. Safe to repeat."""
+        if not self._is_closed:
+            self._is_closed = True
+            self._line.release()
+
+    def shutdown(self) -> None:
+        """Let go of the instrument, as PyMeasure names it."""
+        self.close()
+        super().shutdown()
+
+    def _failure(self, cause: str) -> InstrumentError:
+        return InstrumentError(f"{self.name}: {cause}")
+
+    def _deadline(self, timeout_s: float | None = None) -> float:
+        return time.monotonic() + (timeout_s or self.settings.timeout_s)
+
+    def _exchange(self, what: str, work: Callable[[], T], *, repeatable: bool = True) -> T:
+        """Do ``work`` with the line locked and in step. It raises `ValueError` at a bad reply."""
+        line, cause = self._line, ""
+        if self._is_closed:
+            raise self._failure("the driver is closed")
+        for attempt in range(self.settings.retries + 1):
+            with line.lock:
+                begun = False
+                try:
+                    for unasked in line.take_waiting().decode("latin-1").splitlines():
+                        self._overhear(unasked.strip())
+                    if not line.in_step:
+                        self._resynchronise()
+                    begun, line.in_step, line.is_new = True, False, False
+                    outcome = work()
+                    line.in_step = True
+                    return outcome
+                except TimeoutError:
+                    cause = "no reply in time"
+                except ValueError as error:
+                    cause = f"the reply is garbled or unexpected ({str(error)[:80]})"
+                except OSError as error:
+                    cause = f"the connection failed ({error.strerror or error})"
+                    line.close()
+                    time.sleep(attempt * self.settings.timeout_s / 2)
+            if begun and not repeatable:
+                break
+        raise NoAnswer(f"{self.name} on {line.resource}: {what}: {cause}")
+
+    def _reply(self, pattern: str, deadline: float) -> re.Match[str]:
+        while self._overhear(text := self._line.take_reply(deadline)) or not text:
+            pass
+        match = re.fullmatch(pattern, text, re.DOTALL) if text.isascii() else None
+        if match is None:
+            raise ValueError(repr(text))
+        return match
+
+    def _skip_to(self, request: str, pattern: str) -> None:
+        deadline = self._deadline()
+        self.write(request)
+        while True:
+            with suppress(ValueError):
+                self._reply(pattern, deadline)
+                return
+
+    def _query(self, *requests: str, reply: str, repeatable: bool = True) -> re.Match[str]:
+        """Send requests, of which only the last is answered, and match the answer."""
+
+        def work() -> re.Match[str]:
+            for request in requests:
+                self.write(request)
+            return self._reply(reply, self._deadline())
+
+        return self._exchange(requests[0], work, repeatable=repeatable)

@@ -1,0 +1,137 @@
+"""Bytes to and from a serial line, a socket or a VISA bus. Failures are `OSError`."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Protocol
+
+import serial
+
+from lab_driver.devices.drivers._settings import SERIAL, SERIAL_SOCKET, SOCKET, WireSettings
+
+_SLICE_S = 0.01
+
+
+class Port(Protocol):
+    """An open connection."""
+
+    def send(self, data: bytes) -> None:
+        """Write, within the deadline."""
+
+    def receive(self, wait: bool) -> bytes:
+        """Return what has arrived, which may be nothing. ``wait`` allows it a moment."""
+
+    def close(self) -> None:
+        """Let go."""
+
+
+class _Serial:
+    def __init__(self, device: str, baud_rate: int, rts_cts: bool, timeout_s: float) -> None:
+        self._port = serial.Serial(
+            f"COM{device}" if device.isdigit() else device,
+            baud_rate,
+            rtscts=rts_cts,
+            timeout=_SLICE_S,
+            write_timeout=timeout_s,
+            exclusive=True,
+        )
+
+    def send(self, data: bytes) -> None:
+        self._port.write(data)
+
+    def receive(self, wait: bool) -> bytes:
+        return self._port.read(max(self._port.in_waiting, wait))
+
+    def close(self) -> None:
+        # Closing would wait for output that flow control holds back.
+        with suppress(Exception):
+            self._port.reset_output_buffer()
+        self._port.close()
+
+
+class _Socket:
+    """PyVISA-py takes a peer that hung up for a slow one, and cannot turn off Nagle's delay."""
+
+    def __init__(self, host: str, port: int, timeout_s: float) -> None:
+        self._socket, self._timeout_s = socket.create_connection((host, port), timeout_s), timeout_s
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def send(self, data: bytes) -> None:
+        self._socket.settimeout(self._timeout_s)
+        self._socket.sendall(data)
+
+    def receive(self, wait: bool) -> bytes:
+        self._socket.settimeout(_SLICE_S * wait)
+        try:
+            data = self._socket.recv(1 << 20)
+        except (TimeoutError, BlockingIOError):
+            return b""
+        if not data:
+            raise ConnectionError("the other end hung up")
+        return data
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+@contextmanager
+def _visa_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        raise OSError(str(error)) from error
+
+
+class _Visa:
+    def __init__(self, settings: WireSettings, baud_rate: int, rts_cts: bool) -> None:
+        from pymeasure.adapters import VISAAdapter
+        from pyvisa.constants import ControlFlow
+
+        flow = ControlFlow.rts_cts if rts_cts else ControlFlow.none
+        with _visa_errors():
+            self._resource: Any = VISAAdapter(
+                settings.resource,
+                visa_library=settings.visa_library or "@py",
+                timeout=1000 * settings.timeout_s,
+                asrl={"baud_rate": baud_rate, "flow_control": flow},
+            ).connection
+        self._is_serial = settings.resource.upper().startswith("ASRL")
+        self._is_socket = bool(SOCKET.fullmatch(settings.resource))
+
+    def send(self, data: bytes) -> None:
+        with _visa_errors():
+            self._resource.write_raw(data)
+
+    def receive(self, wait: bool) -> bytes:
+        from pyvisa import VisaIOError
+        from pyvisa.constants import StatusCode
+
+        with _visa_errors():
+            waiting = self._resource.bytes_in_buffer if self._is_serial else 0
+            try:
+                if not (wait or waiting):
+                    return b""
+                if self._is_serial or self._is_socket:
+                    return self._resource.read_bytes(waiting or 1)
+                return self._resource.read_raw()
+            except VisaIOError as error:
+                if error.error_code != StatusCode.error_timeout:
+                    raise
+                return b""
+
+    def close(self) -> None:
+        with _visa_errors():
+            self._resource.close()
+
+
+def open_port(settings: WireSettings, baud_rate: int, rts_cts: bool) -> Port:
+    """Connect. VISA is used for GPIB, USB and VXI-11, and wherever ``visa_library`` is given."""
+    resource = settings.resource
+    if settings.visa_library is None:
+        if match := SOCKET.fullmatch(resource) or SERIAL_SOCKET.fullmatch(resource):
+            return _Socket(match[1], int(match[2]), settings.timeout_s)
+        if match := SERIAL.fullmatch(resource):
+            return _Serial(match[1], baud_rate, rts_cts, settings.timeout_s)
+    return _Visa(settings, baud_rate, rts_cts)

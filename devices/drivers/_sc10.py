@@ -1,0 +1,47 @@
+"""Thorlabs SC10."""
+
+import re
+import time
+from contextlib import suppress
+
+from lab_driver.devices.drivers._instrument import NoAnswer, WireInstrument
+from lab_driver.devices.drivers._interfaces import Identity
+from lab_driver.devices.drivers._settings import Sc10Settings
+
+
+class SC10(WireInstrument):
+    """A Thorlabs SC10 shutter controller. Its one command toggles, and is never sent blindly."""
+
+    _SETTINGS, _BAUD_RATE, _ENDS = Sc10Settings, 9600, ("\r", ">")
+
+    def _open(self) -> None:
+        if "SC10" not in (model := self.identify().model).upper():
+            raise self._failure(f"it is a {model!r}, and this driver knows the SC10")
+
+    def _resynchronise(self) -> None:
+        self._skip_to("id?", r".*id\?\s+(?!.*CMD_).+")
+
+    def _ask(self, command: str, value: str = "", repeatable: bool = True) -> str:
+        echo = rf"{re.escape(command)}\s*({value})"
+        return self._query(command, reply=echo, repeatable=repeatable)[1]
+
+    def identify(self) -> Identity:
+        """Return the model."""
+        return Identity(self._ask("id?", "[ -~]+"))
+
+    def read_open(self) -> bool:
+        """Return whether light passes."""
+        return self._ask("closed?", "[01]") == "0"
+
+    def set_open(self, is_open: bool) -> None:
+        """Open or shut, and confirm it."""
+        for _ in range(self.settings.retries + 1):
+            if self._ask("ens?", "[01]") != str(int(is_open)):
+                self._ask("mode=1")
+                with suppress(NoAnswer):
+                    self._ask("ens", repeatable=False)
+                time.sleep(self.settings.settle_s)
+            if self.read_open() == is_open:
+                return
+        cause = ": its interlock has tripped" * (self._ask("interlock?", "[01]") == "1")
+        raise self._failure(f"it does not {'open' if is_open else 'shut'}{cause}")

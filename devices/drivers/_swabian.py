@@ -1,0 +1,95 @@
+"""Swabian Time Taggers, through the vendor's package."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from lab_driver.devices.drivers._deadline import call_within
+from lab_driver.devices.drivers._instrument import pause
+from lab_driver.devices.drivers._interfaces import DataLost, Identity, TagBlock
+from lab_driver.devices.drivers._settings import SwabianSettings
+from lab_driver.errors import InputError, InstrumentError
+
+# Fakes of the vendor's package, by serial number.
+STAND_INS: dict[str, Any] = {}
+_OPENING_S = 60.0
+
+
+class SwabianTagger:
+    """A Swabian Time Tagger. The keys are those of a bench file."""
+
+    def __init__(self, *, name: str = "Time Tagger", **keys: Any) -> None:
+        self.name, self.settings = name, SwabianSettings.parse(keys)
+        self.channels = self.settings.channels
+        self._api = STAND_INS.get(self.settings.serial) or self._import()
+        serial = self.settings.serial
+        self._tagger = call_within(_OPENING_S, name, lambda: self._api.createTimeTagger(serial))
+
+    def _import(self) -> Any:
+        try:
+            from Swabian import TimeTagger
+        except ImportError:
+            raise InputError(f"{self.name} needs `pip install 'lab_driver[swabian]'`") from None
+        return TimeTagger
+
+    def _call(self, work: Callable[[], Any]) -> Any:
+        return call_within(self.settings.timeout_s, self.name, work)
+
+    def identify(self) -> Identity:
+        """Return the model and the serial number."""
+        return self._call(lambda: Identity(self._tagger.getModel(), self._tagger.getSerial()))
+
+    def close(self) -> None:
+        """Let go of the tagger. Safe to repeat."""
+        tagger, self._tagger = self._tagger, None
+        if tagger is not None:
+            self._call(lambda: self._api.freeTimeTagger(tagger))
+
+    def _start(self, duration_s: float) -> Any:
+        tagger, given = self._tagger, self.settings
+        for channel in self.channels:
+            if (level := given.trigger_levels_v.get(channel, given.trigger_level_v)) is not None:
+                tagger.setTriggerLevel(channel, level)
+            if given.dead_time_ps is not None:
+                tagger.setDeadtime(channel, given.dead_time_ps)
+            tagger.setInputDelay(channel, given.input_delays_ps.get(channel, 0))
+        # Tags from before this call, when a stage still moved, may be on their way.
+        tagger.sync(round(1000 * given.timeout_s))
+        tagger.getOverflowsAndClear()
+        stream = self._api.TimeTagStream(tagger, given.buffer_tags, list(self.channels))
+        stream.startFor(round(duration_s * 1e12), True)
+        return stream
+
+    def _fetch(self, stream: Any) -> tuple[bool, TagBlock]:
+        running, buffer = stream.isRunning(), stream.getData()
+        if buffer.size >= self.settings.buffer_tags:
+            raise DataLost(f"{self.name}: the buffer of {buffer.size:,} tags overflowed")
+        if buffer.hasOverflows or np.any(buffer.getEventTypes()):
+            raise DataLost(f"{self.name}: the tagger overflowed")
+        times = np.asarray(buffer.getTimestamps(), dtype=np.int64)
+        counted_s = 0.0 if running else stream.getCaptureDuration() * 1e-12
+        return running, TagBlock(times, np.asarray(buffer.getChannels(), np.int32), counted_s)
+
+    def stream(self, duration_s: float, cancel: Event | None = None) -> Iterator[TagBlock]:
+        """Yield the tags of one acquisition."""
+        stream = self._call(lambda: self._start(duration_s))
+        deadline = time.monotonic() + 1.5 * duration_s + self.settings.timeout_s
+        try:
+            while True:
+                running, block = self._call(lambda: self._fetch(stream))
+                if running and time.monotonic() > deadline:
+                    raise InstrumentError(f"{self.name}: its acquisition does not end")
+                # Time spent on counting the tags is not the tagger's.
+                handed_over = time.monotonic()
+                yield block
+                deadline += (time.monotonic() - handed_over) * bool(len(block.times_ps))
+                if not running:
+                    return
+                pause(self.settings.poll_s, cancel, self.name)
+        finally:
+            with suppress(InstrumentError):
+                self._call(stream.stop)
