@@ -7,7 +7,7 @@ from threading import Event
 import numpy as np
 
 from lab_driver._route import OFF, SPECTROMETER, padded
-from lab_driver.devices.drivers._interfaces import Counts, Identity, Trace
+from lab_driver.devices.drivers._interfaces import Counts, Identity, Trace, check_voltage
 from lab_driver.devices.drivers._routers import check_ports
 from lab_driver.errors import InstrumentError
 from lab_driver.simulators._overlap import intensity_at
@@ -201,11 +201,9 @@ class SimulatedPath(SimulatedDriver):
         self._pass_light()
 
     def _pass_light(self) -> None:
-        route = list(self.table.destinations)
-        if self._source < len(route):
+        if self._source < self.table.sources:
             destination = self._destinations.get(self._selected, OFF)
-            route[self._source] = destination if self._is_open else OFF
-            self.table.route(route)
+            self.table.send(self._source, destination if self._is_open else OFF)
 
     def select(self, output: int) -> None:
         """Switch to an output; 0 parks."""
@@ -224,3 +222,40 @@ class SimulatedPath(SimulatedDriver):
     def read_open(self) -> bool:
         """Return whether the shutter is open."""
         return self._is_open
+
+
+class SimulatedHeaters(SimulatedDriver):
+    """Voltage outputs, each on a resistor of about 500 Ω."""
+
+    role = "heater driver"
+
+    def __init__(self, table: OpticalTable) -> None:
+        super().__init__(table)
+        self._voltages: dict[int, float] = {}
+        self._limits: dict[int, tuple[float, float]] = {}
+        self.resistances_ohm: dict[int, float] = {}
+
+    def resistance_ohm(self, channel: int) -> float:
+        """Return what is wired to an output."""
+        return self.resistances_ohm.get(channel, 500.0)
+
+    def apply(self, channel: int, voltage_v: float) -> None:
+        """Set an output, whatever its limits."""
+        self._voltages[channel] = voltage_v
+
+    def set_limits(self, channel: int, max_voltage_v: float, max_current_ma: float) -> None:
+        """Set a heater's limits."""
+        self._limits[channel] = (max_voltage_v, max_current_ma)
+
+    def set_voltage(self, channel: int, voltage_v: float) -> None:
+        """Check the voltage against the limits, then set it."""
+        check_voltage("the simulated heater driver", channel, voltage_v, self._limits)
+        self.apply(channel, voltage_v)
+
+    def read_voltage(self, channel: int) -> float:
+        """Return the output voltage in V."""
+        return self._voltages.get(channel, 0.0)
+
+    def read_current(self, channel: int) -> float:
+        """Return the output current in mA."""
+        return 1000 * self.read_voltage(channel) / self.resistance_ohm(channel)

@@ -142,6 +142,12 @@ class OpticalTable:
         """Send source k to ``destinations[k]``."""
         self.destinations = padded(destinations, self.sources)
 
+    def send(self, source: int, destination: str) -> None:
+        """Change one source's destination."""
+        with self._lock:
+            before = self.destinations
+            self.destinations = (*before[:source], destination, *before[source + 1 :])
+
     def brightness(self, source: int = 0) -> float:
         """Return the factor by which a source's pump has drifted."""
         periods_s = self.settings.drift_time_s * np.array([1.0, 2.7, 7.9])

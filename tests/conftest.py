@@ -59,11 +59,5 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def RE():
-    from bluesky import RunEngine
-
-    engine = RunEngine(context_managers=[], call_returns_result=True)
-    yield engine
-    if engine.state != "idle":
-        engine.halt()
-    engine.loop.call_soon_threadsafe(engine.loop.stop)
+def RE(lab_run_engine):
+    return lab_run_engine

@@ -7,6 +7,8 @@ from ._count import count_files as count_files
 from ._demo import demo as demo
 from ._demo import simulated_bench as simulated_bench
 from ._dry_run import dry_run as dry_run
+from ._emulated import EmulatedBench as EmulatedBench
+from ._emulated import wired_bench as wired_bench
 from ._export import export as export
 from ._file import load_bench as load_bench
 from ._template import write_bench_file as write_bench_file

@@ -36,8 +36,13 @@ def simulated_bench(modes: int, **sections: Any) -> dict[str, Any]:
         "stages": [{"driver": "simulated"}, {"driver": "simulated"}],
         **{role: {"driver": "simulated"} for role in ("counter", "spectrometer", "router")},
     }
+    return with_sections(content, sections)
+
+
+def with_sections(content: dict[str, Any], sections: dict[str, Any]) -> dict[str, Any]:
+    """Add keys to a bench's sections. One that names another driver is replaced."""
     for name, given in sections.items():
-        merge = isinstance(given, dict) and name in content
+        merge = isinstance(given, dict) and name in content and "driver" not in given
         content[name] = content[name] | given if merge else given
     return content
 

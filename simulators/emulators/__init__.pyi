@@ -1,0 +1,3 @@
+from ._emulator import Emulator as Emulator
+from ._models import make_emulator as make_emulator
+from ._server import Server as Server

@@ -1,3 +1,4 @@
+import bisect
 import itertools
 from collections import Counter
 
@@ -15,9 +16,7 @@ def brute_force(times, channels, window):
     tags = sorted(zip(map(int, times), map(int, channels), strict=True))
     pairs, patterns, opened = Counter(), [], None
     for index, (time, channel) in enumerate(tags):
-        for _, other in itertools.takewhile(
-            lambda t, end=time + window: t[0] <= end, tags[index + 1 :]
-        ):
+        for _, other in tags[index + 1 : bisect.bisect(tags, (time + window + 1,))]:
             pairs[min(channel, other), max(channel, other)] += other != channel
         if opened is None or time - opened > window:
             opened = time
@@ -60,7 +59,7 @@ def test_any_stream_cut_anywhere_equals_brute_force(tags, origin, window, delays
 
 
 @pytest.mark.parametrize(
-    ("tags", "span", "window"), [(70_000, 10**12, 4 * 10**6), (4000, 10**4, 300)]
+    ("tags", "span", "window"), [(150_000, 10**12, 4 * 10**6), (4000, 10**4, 300)]
 )
 def test_long_and_crowded_streams_on_64_channels(tags, span, window):
     rng = np.random.default_rng(0)

@@ -1,0 +1,86 @@
+"""The emulator for each driver's name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lab_driver.devices.drivers._settings import suggest
+from lab_driver.errors import InputError
+from lab_driver.simulators import _drivers
+from lab_driver.simulators._table import OpticalTable
+from lab_driver.simulators._tags import SimulatedTagger
+from lab_driver.simulators.emulators import _newport, _spectrometers, _switches, _taggers, _thorlabs
+from lab_driver.simulators.emulators._emulator import Emulator
+
+APT = ("kdc101", "kbd101", "k10cr1")
+# The controllers that hold several axes: the key that tells them apart, and its default.
+BUSES: dict[str, tuple[Any, str, int]] = {
+    "smc100": (_newport.Smc100Emulator, "address", 1),
+    "conex-cc": (_newport.Smc100Emulator, "address", 1),
+    "esp300": (_newport.Esp300Emulator, "axis", 1),
+    "esp301": (_newport.Esp300Emulator, "axis", 1),
+    "ell14": (_thorlabs.ElliptecEmulator, "address", 0),
+}
+_OTHERS: dict[str, Any] = {
+    "tdc1": _taggers.Tdc1Emulator,
+    "aq6370": _spectrometers.Aq6370Emulator,
+    "ocean": _spectrometers.HdxEmulator,
+    "sc10": _switches.Sc10Emulator,
+}
+MODELS = (*APT, *BUSES, *_OTHERS, "q8iv", "dicon")
+_MODULES_IN_A_CHAIN, _SWITCH_OUTPUTS = 16, 72
+
+
+def behind_wire(
+    model: str, members: Sequence[tuple[Any, Mapping[str, Any]]], speedup: float
+) -> Emulator:
+    """Return one emulator for the simulated drivers on a port, each with its driver's keys."""
+    simulated, keys = members[0]
+    if model in BUSES:
+        make, key, default = BUSES[model]
+        places = [given.get(key, default) for _, given in members]
+        numbers = [int(place, 16) if isinstance(place, str) else place for place in places]
+        return make(dict(zip(numbers, (axis for axis, _ in members), strict=True)), speedup)
+    if model in APT:
+        stage = keys.get("stage") or "PRM1" * (keys.get("unit") == "deg")
+        serial = int(keys.get("serial", 27000001))
+        return _thorlabs.AptEmulator(
+            simulated, speedup, model, stage, serial, keys.get("counts_per_unit")
+        )
+    if model == "q8iv":
+        return _switches.QontrolEmulator(simulated, keys.get("modules", _MODULES_IN_A_CHAIN))
+    if model == "dicon":
+        return _switches.DiconEmulator(simulated, _SWITCH_OUTPUTS)
+    return _OTHERS[model](simulated)
+
+
+def make_emulator(model: str, *, speedup: float = 1.0, seed: int = 0, **keys: Any) -> Emulator:
+    """Return one instrument on a virtual table of its own. `Server` puts it on a wire.
+
+    Parameters
+    ----------
+    model : str
+        A driver's name, such as "kdc101".
+    speedup : float
+        How much faster than a real one it moves.
+    seed : int
+    **keys
+        Those of the driver that describe the instrument, such as ``stage`` or ``address``.
+    """
+    if model not in MODELS:
+        raise InputError(f"there is no wire emulator of {model!r}; {suggest(model, MODELS)}")
+    table = OpticalTable(4, seed=seed, pair_rate_hz=2e4)
+    table.route(["spec"] if model in ("aq6370", "ocean") else ["1", "2"])
+    simulated: Any
+    if model in ("ell14", "k10cr1") or keys.get("stage") == "PRM1Z8":
+        simulated = _drivers.SimulatedAxis(table, speed=200.0 if model == "ell14" else 10.0)
+    elif model in (*APT, *BUSES):
+        simulated = _drivers.SimulatedStage(table)
+    elif model == "tdc1":
+        simulated = SimulatedTagger(table, heralded=False)
+    elif model == "q8iv":
+        simulated, keys = _drivers.SimulatedHeaters(table), {"modules": 1} | keys
+    elif model in ("sc10", "dicon"):
+        simulated = _drivers.SimulatedPath(table, 0, {"1": 1, "3": 2, "4": 3})
+    else:
+        simulated = _drivers.SimulatedSpectrometer(table)
+    return behind_wire(model, [(simulated, keys)], speedup)

@@ -1,0 +1,106 @@
+"""The mechanics behind an emulated controller."""
+
+import math
+import time
+from collections.abc import Mapping
+
+from lab_driver.simulators._drivers import SimulatedAxis
+from lab_driver.simulators.emulators._emulator import WIRE_FAULTS, Emulator, Faults
+
+MOTION_FAULTS = (*WIRE_FAULTS, "limit", "stall", "slow")
+_SLOW_UNITS_S = 1e-3
+
+
+class Motor:
+    """Moves an axis of the table, ``speedup`` times as fast as a real one.
+
+    It starts unhomed, and takes the place where it stands for 0.
+    """
+
+    def __init__(self, axis: SimulatedAxis, faults: Faults, speedup: float) -> None:
+        self.axis, self._faults, self._speedup = axis, faults, speedup
+        self.power_cycle()
+
+    def power_cycle(self) -> None:
+        """Stop, and forget the home and the speed."""
+        self.speed, self._origin = self.axis.read_speed(), self.axis.read_position()
+        self.homed = self.homing = self.moving = self.at_limit = False
+
+    @property
+    def position(self) -> float:
+        """Where the controller believes that it is."""
+        return self.axis.read_position() - self._origin
+
+    def home(self) -> None:
+        """Begin to home."""
+        self._begin(0.0)
+        self.homing, self.homed = True, False
+
+    def move(self, target: float) -> None:
+        """Begin a move."""
+        self._begin(target + self._origin)
+        self.homing = False
+        here, (low, high) = self.axis.read_position(), self.axis.read_limits()
+        if self._faults.strikes("limit"):
+            low = high = (here + self._end) / 2
+        self._is_blocked = not low <= self._end <= high
+        self._end = min(max(self._end, low), high)
+        if self._faults.strikes("stall"):
+            self._pace = 0.0
+        elif self._faults.strikes("slow"):
+            self._pace = _SLOW_UNITS_S
+
+    def _begin(self, end: float) -> None:
+        self._end, self._pace, self._since = end, self.speed * self._speedup, time.monotonic()
+        self.moving, self.at_limit, self._is_blocked = True, False, False
+
+    def stop(self) -> None:
+        """Stop at once."""
+        self.moving = self.homing = False
+
+    def update(self) -> bool:
+        """Go on, and return whether the move ended just now."""
+        if not self.moving:
+            return False
+        here, now = self.axis.read_position(), time.monotonic()
+        reach, self._since = self._pace * (now - self._since), now
+        arrives = bool(self._pace) and reach >= abs(self._end - here)
+        there = self._end if arrives else here + math.copysign(reach, self._end - here)
+        self.axis.table.advance(abs(there - here) / self.axis.read_speed())
+        self.axis.place(there)
+        if arrives:
+            self.moving, self.at_limit = False, self._is_blocked
+            if self.homing:
+                self.homed, self._origin = True, 0.0
+        return arrives
+
+
+class Controller(Emulator):
+    """An emulator with motors, by address.
+
+    Attributes
+    ----------
+    motors : dict of Motor
+    """
+
+    FAULTS = MOTION_FAULTS
+
+    def __init__(self, axes: Mapping[int, SimulatedAxis], speedup: float = 1.0) -> None:
+        super().__init__()
+        self.motors = {address: Motor(axis, self, speedup) for address, axis in axes.items()}
+
+    def tick(self) -> bool:
+        """Let the motors move."""
+        for address, motor in self.motors.items():
+            if motor.update():
+                self._ended(address, motor)
+                motor.homing = False
+        return any(motor.moving for motor in self.motors.values())
+
+    def _ended(self, address: int, motor: Motor) -> None:
+        """Tell of the end of a move, as the protocol has it."""
+
+    def power_cycle(self) -> None:
+        """Reset every motor."""
+        for motor in self.motors.values():
+            motor.power_cycle()

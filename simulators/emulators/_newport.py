@@ -1,0 +1,156 @@
+"""Newport SMC100 and ESP300 controllers."""
+
+import re
+from collections.abc import Mapping
+
+from lab_driver.simulators._drivers import SimulatedAxis
+from lab_driver.simulators.emulators._emulator import number
+from lab_driver.simulators.emulators._motor import MOTION_FAULTS, Controller, Motor
+
+_COMMAND = re.compile(r"(\d{0,3}) *([A-Z]{2}) *(.*)", re.DOTALL | re.ASCII)
+
+
+class _Newport(Controller):
+    FAULTS = (*MOTION_FAULTS, "zero_velocity")
+
+    def _setting(self, motor: Motor, name: str) -> float:
+        low, high = motor.axis.read_limits()
+        return {"SL": low, "SR": high, "VA": motor.speed, "AC": 8.0}.get(name, motor.position)
+
+    def _move(self, motor: Motor, target: float) -> bool:
+        low, high = motor.axis.read_limits()
+        if low <= target <= high:
+            motor.speed *= not self.strikes("zero_velocity")
+            motor.move(target)
+        return low <= target <= high
+
+
+class Smc100Emulator(_Newport):
+    """A chain of SMC100 or CONEX-CC controllers."""
+
+    def __init__(self, axes: Mapping[int, SimulatedAxis], speedup: float = 1.0) -> None:
+        super().__init__(axes, speedup)
+        self._errors = dict.fromkeys(axes, "@")
+        self._resting = dict.fromkeys(axes, 0x0A)
+
+    def power_cycle(self) -> None:
+        """Reset every controller. A NUL byte shows the cut."""
+        super().power_cycle()
+        self._resting = dict.fromkeys(self.motors, 0x0A)
+        self.send(b"\0")
+
+    def _ended(self, address: int, motor: Motor) -> None:
+        self._resting[address] = 0x0F if motor.at_limit else 0x32 if motor.homing else 0x33
+        motor.homed &= not motor.at_limit
+
+    def _state(self, address: int) -> int:
+        motor = self.motors[address]
+        return (0x1E if motor.homing else 0x28) if motor.moving else self._resting[address]
+
+    def _obey(self, command: bytes) -> None:
+        parts = _COMMAND.fullmatch(command.decode("latin-1").upper())
+        if parts is None:
+            return
+        name, value = parts[2], parts[3]
+        for address, motor in self.motors.items():
+            if int(parts[1] or address * (name == "ST")) != address:
+                continue
+            if name in ("VE", "TS", "TE", "TB", "TP", "TH") or value == "?":
+                self.reply(f"{address}{name}{self._value(address, motor, name, value)}\r\n")
+            elif letter := self._act(address, motor, name, number(value)):
+                self._errors[address] = letter
+
+    def _value(self, address: int, motor: Motor, name: str, value: str) -> str:
+        if name == "TE":
+            letter, self._errors[address] = self._errors[address], "@"
+            return letter
+        texts = {"VE": " SMC_CC - emulated 3.1", "TB": f"{value or '@'} emulated", "ID": "emulated"}
+        texts["TS"] = f"{2 * motor.at_limit:04X}{self._state(address):02X}"
+        return texts.get(name) or f"{self._setting(motor, name):.6f}"
+
+    def _act(self, address: int, motor: Motor, name: str, value: float | None) -> str:
+        state = self._state(address)
+        refusal = {0x1E: "L", 0x28: "M", 0x3C: "J"}.get(state, "K" if motor.homed else "H")
+        if name == "ST":
+            self._resting[address] = 0x0B if motor.homing else self._resting[address]
+            motor.stop()
+        elif name == "RS":
+            motor.power_cycle()
+            self._resting[address] = 0x0A
+        elif name == "OR":
+            return refusal if refusal != "H" else motor.home() or ""  # type: ignore[func-returns-value]
+        elif name not in ("PA", "PR", "VA", "AC", "MM"):
+            return "A"
+        elif value is None or (name == "VA" and value <= 0):
+            return "C"
+        elif refusal not in ("KJ" if name in ("MM", "VA") else "K"):
+            return refusal
+        elif name == "MM":
+            self._resting[address] = 0x34 if value else 0x3C
+        elif name == "VA":
+            motor.speed = value
+        elif name != "AC" and not self._move(motor, value + motor.position * (name == "PR")):
+            return "G"
+        return ""
+
+
+class Esp300Emulator(_Newport):
+    """An ESP300 or ESP301. That its motors are off at power-up is our own choice."""
+
+    _SEPARATORS = rb"[\r\n;]"
+
+    def __init__(self, axes: Mapping[int, SimulatedAxis], speedup: float = 1.0) -> None:
+        super().__init__(axes, speedup)
+        self.unit_code = 2
+        self.power_cycle()
+
+    def power_cycle(self) -> None:
+        """Reset every axis, and the queue of errors."""
+        super().power_cycle()
+        self._errors: list[int] = []
+        self._on = dict.fromkeys(self.motors, False)
+
+    def _ended(self, address: int, motor: Motor) -> None:
+        if motor.at_limit:
+            self._errors.append(100 * address + 4)
+            self.reply(f"E{address}04\r\n")
+
+    def _obey(self, command: bytes) -> None:
+        parts = _COMMAND.fullmatch(command.decode("latin-1").upper())
+        address, name, value = (int(parts[1] or 0), *parts.groups()[1:]) if parts else (0, "", "")
+        motor = self.motors.get(address)
+        if name == "VE":
+            self.reply("ESP301 Version 3.0.1 emulated\r\n")
+        elif name in ("TE", "TB"):
+            code = self._errors.pop(0) if self._errors else 0
+            self.reply(f"{code}{', 0, EMULATED' * (name == 'TB')}\r\n")
+        elif motor is None:
+            self._errors.append(9 if address else 37 if parts else 6)
+        elif name in ("TP", "MD", "DP") or value == "?":
+            whole = {"MD": not motor.moving, "MO": self._on[address], "SN": self.unit_code}
+            text = f"{whole[name]:d}" if name in whole else f"{self._setting(motor, name):.6f}"
+            self.reply(f"{'emulated' if name == 'ID' else text}\r\n")
+        elif code := self._act(address, motor, name, number(value)):
+            self._errors.append(code)
+        del self._errors[:-10]
+
+    def _act(self, address: int, motor: Motor, name: str, value: float | None) -> int:
+        if name in ("MO", "MF", "ST"):
+            self._on[address] = name == "MO" or (name == "ST" and self._on[address])
+            if name != "MO":
+                motor.stop()
+        elif name not in ("OR", "PA", "PR", "VA", "SN", "AC"):
+            return 6
+        elif name != "OR" and value is None:
+            return 38
+        elif name == "VA":
+            motor.speed = abs(value or 0.0)
+        elif name in ("SN", "AC"):
+            return 0
+        elif not self._on[address] or motor.homing:
+            return 100 * address + (30 if motor.homing else 13)
+        elif name == "OR":
+            motor.home()
+        elif not self._move(motor, (value or 0.0) + motor.position * (name == "PR")):
+            return 100 * address + 6
+        return 0

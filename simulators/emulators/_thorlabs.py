@@ -1,0 +1,179 @@
+"""Thorlabs APT controllers, and the Elliptec bus."""
+
+import re
+import struct
+
+from lab_driver.simulators._drivers import SimulatedAxis
+from lab_driver.simulators.emulators._motor import MOTION_FAULTS, Controller, Motor
+
+# Counts for each unit, and for each unit a second. The first of a model is its usual stage.
+_SCALES = {
+    "kdc101": {
+        "Z8": (34304, 767367.49),
+        "Z9": (34554.9, 772981.37),
+        "PRM1": (1919.641858, 42941.66),
+    },
+    "kbd101": {"DDSM": (2000, 13421.77), "DDS": (20000, 134217.73)},
+    "k10cr1": {"K10": (409600 / 3, 7329109)},
+}
+# Parameters that are only stored: the message that sets each, and its size after the channel.
+_STORED = {0x0413: 12, 0x0416: 20, 0x043A: 4, 0x0440: 12, 0x0423: 14, 0x0445: 4, 0x0450: 4}
+
+
+class AptEmulator(Controller):
+    """A KDC101, a KBD101 or a K10CR1."""
+
+    FAULTS = (*MOTION_FAULTS, "early_end", "no_end", "zero_velocity")
+
+    def __init__(
+        self,
+        axis: SimulatedAxis,
+        speedup: float = 1.0,
+        model: str = "kdc101",
+        stage: str = "",
+        serial: int = 27000001,
+        counts_per_unit: float | None = None,
+    ) -> None:
+        super().__init__({1: axis}, speedup)
+        scales = _SCALES[model]
+        named = "PRM1" if stage.startswith("PRM1") else stage
+        counts, velocity = next((v for k, v in scales.items() if k in named), [*scales.values()][0])
+        self._counts = counts_per_unit or counts
+        self._velocity = velocity * self._counts / counts
+        self._model, self._serial, self._motor = model.upper(), serial, self.motors[1]
+        self._held = b""
+        self.power_cycle()
+
+    def power_cycle(self) -> None:
+        """Reset the motor and the parameters."""
+        super().power_cycle()
+        speed = round(self._motor.speed * self._velocity)
+        self._stored = {message: bytes(size) for message, size in _STORED.items()}
+        self._stored[0x0413] = struct.pack("<3l", 0, 400, speed)
+        self._stored[0x0416] = struct.pack("<H4lH", 2, 1000, 0, 400, speed, 2)
+        self._stored[0x0440] = struct.pack("<2H2l", 2, 1, speed, 0)
+        self._enabled = True
+
+    def _next_command(self) -> bytes | None:
+        while len(self._input) >= 6 and self._input[5] != 0x01:
+            self._input = self._input[1:]
+        if len(self._input) < 6:
+            return None
+        size = 6 + self._input[2] * (self._input[4] >= 0x80)
+        if len(self._input) < size:
+            return None
+        command, self._input = self._input[:size], self._input[size:]
+        return command
+
+    def _frame(self, message: int, payload: bytes = b"", second: int = 0) -> bytes:
+        if payload:
+            return struct.pack("<HHBB", message, len(payload), 0x81, 0x50) + payload
+        return struct.pack("<HBBBB", message, 1, second, 0x01, 0x50)
+
+    def _status(self) -> bytes:
+        motor = self._motor
+        bits = 0x100 | 0x80000000 * self._enabled | 0x400 * motor.homed | 0x1 * motor.at_limit
+        bits |= 0x200 if motor.homing and motor.moving else 0x10 * motor.moving
+        return struct.pack("<HllL", 1, round(motor.position * self._counts), 0, bits)
+
+    def _answer(self, message: int, payload: bytes = b"", second: int = 0) -> None:
+        held, self._held = self._held, b""
+        self.reply(held + self._frame(message, payload, second))
+
+    def _ended(self, address: int, motor: Motor) -> None:
+        end = self._frame(0x0444) if motor.homing else self._frame(0x0464, self._status())
+        if self.strikes("early_end"):
+            self._held = end
+        elif not self.strikes("no_end"):
+            self.reply(end)
+
+    def _obey(self, command: bytes) -> None:
+        message, payload, motor = int.from_bytes(command[:2], "little"), command[6:], self._motor
+        if message == 0x0005:
+            about = (self._serial, self._model.encode(), 16, 1, 0, 3, 0, b"emulated", 1, 0, 1)
+            self._answer(0x0006, struct.pack("<l8sH4B60sHHH", *about))
+        elif message in (0x0480, 0x0490):
+            self._answer(message + 1, self._status())
+        elif message in (0x0411, 0x0429):
+            status = self._status()
+            self._answer(
+                message + 1, status[:2] + (status[2:6] if message == 0x0411 else status[10:])
+            )
+        elif message == 0x0210:
+            self._enabled = command[3] == 1
+        elif message == 0x0211:
+            self._answer(0x0212, second=2 - self._enabled)
+        elif len(payload) - 2 == _STORED.get(message):
+            self._stored[message] = payload[2:]
+        elif message - 1 in _STORED:
+            self._answer(message + 1, b"\1\0" + self._stored[message - 1])
+        elif message == 0x0465:
+            motor.stop()
+            self._answer(0x0466, self._status())
+        elif self._enabled and (message == 0x0443 or message in (0x0448, 0x0453)):
+            self._start(message, int.from_bytes(payload[2:], "little", signed=True) / self._counts)
+
+    def _start(self, message: int, distance: float) -> None:
+        motor = self._motor
+        if message != 0x0443 and self.strikes("zero_velocity"):
+            self._stored[0x0413] = bytes(12)
+        stored = self._stored[0x0440][4:8] if message == 0x0443 else self._stored[0x0413][8:]
+        motor.speed = max(int.from_bytes(stored, "little", signed=True), 0) / self._velocity
+        if message == 0x0443:
+            motor.home()
+        else:
+            motor.move(distance + motor.position * (message == 0x0448))
+
+
+class ElliptecEmulator(Controller):
+    """A bus of ELL14 rotators. That one goes home when the power returns is our own choice."""
+
+    FAULTS = (*MOTION_FAULTS, "early_end", "no_end")
+    _PULSES = 143360
+    _DATA_LENGTHS = {b"ma": 8, b"mr": 8, b"sj": 8, b"so": 8, b"ho": 1, b"sv": 2}  # noqa: RUF012
+
+    def power_cycle(self) -> None:
+        """Send every mount home."""
+        for motor in self.motors.values():
+            motor.axis.place(0.0)
+        super().power_cycle()
+
+    def _next_command(self) -> bytes | None:
+        found = re.search(rb"[0-9A-F]([a-z][a-z12])", self._input)
+        end = found.end() + self._DATA_LENGTHS.get(found[1], 0) if found else 0
+        if found is None or end > len(self._input):
+            return None
+        command, self._input = self._input[found.start() : end], self._input[end:]
+        return command
+
+    def _position(self, address: int) -> str:
+        pulses = round(self.motors[address].position / 360 * self._PULSES)
+        return f"{address:X}PO{pulses % 2**32:08X}\r\n"
+
+    def _ended(self, address: int, motor: Motor) -> None:
+        if motor.at_limit:
+            self.reply(f"{address:X}GS0C\r\n")
+        elif not self.strikes("no_end"):
+            self.reply(f"{address:X}GS09\r\n" * self.strikes("early_end") + self._position(address))
+
+    def _obey(self, command: bytes) -> None:
+        text = command.decode("latin-1")
+        address, name, data = int(text[0], 16), text[1:3], text[3:]
+        if (motor := self.motors.get(address)) is None:
+            return
+        fixed = {"in": f"IN0E1140{address:04d}202417010168{self._PULSES:08X}", "gv": "GV64"}
+        fixed |= {"go": "HO00000000", "gj": "GJ00000000", "gs": f"GS{9 * motor.moving:02X}"}
+        fixed |= dict.fromkeys(("sv", "sj", "so", "st", "us"), "GS00")
+        if name == "gp":
+            self.reply(self._position(address))
+        elif name in fixed or not re.fullmatch("(ho|ma|mr)[0-9A-Fa-f]+", name + data):
+            self.reply(f"{text[0]}{fixed.get(name, 'GS03')}\r\n")
+        elif name == "ho":
+            motor.home()
+        else:
+            angle = int.from_bytes(bytes.fromhex(data), signed=True) * 360 / self._PULSES
+            before = self.struck["stall"] + self.struck["slow"]
+            motor.move(angle + motor.position * (name == "mr"))
+            if self.struck["stall"] + self.struck["slow"] > before:
+                motor.stop()
+                self.reply(f"{text[0]}GS02\r\n")
