@@ -81,11 +81,15 @@ def lab_times(modes, seed):
 
 
 def time_rows():
-    ports = [3, 4, 6, 8, 12]
+    ports = [3, 4, 6, 8, 10, 12]
     times = np.array([np.median([lab_times(m, seed) for seed in range(3)], axis=0) for m in ports])
-    slopes = np.polyfit(np.log(ports), np.log(times), 1)[0]
+    slopes = np.polyfit(np.log(ports[2:]), np.log(times[2:]), 1)[0]
     rows = [[m, *(f"{t:.3g}" for t in row)] for m, row in zip(ports, times, strict=True)]
-    return [*rows, ["growth", *(f"m^{s:.1f}" for s in slopes)], ["published", "m^4", "", "m^2"]]
+    return [
+        *rows,
+        ["growth from 6", *(f"m^{s:.1f}" for s in slopes)],
+        ["published", "m^4", "", "m^2"],
+    ]
 
 
 if __name__ == "__main__":
@@ -97,8 +101,8 @@ if __name__ == "__main__":
         "Scattershot",
         "## Bias from multi-pair emission",
         "The Frobenius error with a day of counts at each point, so that noise plays no part: the "
-        "mean of 4 Haar matrices on the simulated bench. A photon is detected with a probability of "
-        "about 0.2 at the usual loss, and 0.55 at the low one. The bound is what a result warns of.",
+        "mean of 4 Haar matrices on the simulated bench. A photon is detected with a probability "
+        "of about 0.2 at the usual loss, and 0.55 at the low one. A result warns of the bound.",
         _harness.table([*header, "worst share of the bound"], [bias_row(*case) for case in cases]),
         "## Lab time",
         f"Seconds of counting to a Frobenius error of {GOAL}, by the joint fit: the median of 3 "
@@ -108,5 +112,7 @@ if __name__ == "__main__":
             ["ports", "one curve at a time", "two-photon plan", "scattershot"], time_rows()
         ),
         "The published powers count the curves to be taken at a fixed precision for each. A fixed "
-        "error of the whole matrix asks for more, so compare the differences between the powers.",
+        "error of the whole matrix asks for more, so compare the differences between the powers. "
+        "At few ports the singles and unitarity fix most phases, which favours scattershot. At "
+        "many, its four-folds are rare, and its sweeps must cover the dips of all inputs.",
     )

@@ -1,8 +1,8 @@
 """Click patterns of heralded sources in closed form, for long runs.
 
 For thermal sources, the chance that a set of detectors stays dark is one over a determinant
-(MacMahon's master theorem). Inclusion and exclusion then give each pattern, exactly, with any number
-of pairs in a pulse.
+(MacMahon's master theorem). Inclusion and exclusion then give each pattern, exactly, with any
+number of pairs in a pulse.
 """
 
 import itertools

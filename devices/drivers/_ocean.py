@@ -1,6 +1,7 @@
 """Ocean spectrometers, through seabreeze."""
 
 import socket
+import time
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -82,7 +83,8 @@ class OceanSpectrometer:
     def _retry(self, work: Any, extra_s: float = 0.0) -> Any:
         """Do ``work``, and connect afresh after a failure, which drops any late reply."""
         timeout_s, failure = self.settings.timeout_s, None
-        for _ in range(self.settings.retries + 1):
+        for attempt in range(self.settings.retries + 1):
+            time.sleep(max(attempt - 1, 0) * timeout_s / 2)
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", module="seabreeze")

@@ -91,12 +91,13 @@ class _Visa:
 
         flow = ControlFlow.rts_cts if rts_cts else ControlFlow.none
         with _visa_errors():
-            self._resource: Any = VISAAdapter(
+            self._adapter = VISAAdapter(
                 settings.resource,
                 visa_library=settings.visa_library or "@py",
                 timeout=1000 * settings.timeout_s,
                 asrl={"baud_rate": baud_rate, "flow_control": flow},
-            ).connection
+            )
+        self._resource: Any = self._adapter.connection
         self._is_serial = settings.resource.upper().startswith("ASRL")
         self._is_socket = bool(SOCKET.fullmatch(settings.resource))
 

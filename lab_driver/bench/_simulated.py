@@ -65,7 +65,7 @@ class SimulatedInstruments:
             if heralded:
                 return SimulatedPatternCounter(table, channels, settings.window_ps, period_ps)
             return _drivers.SimulatedCounter(table, channels, settings.window_ps)
-        raise InputError(f"{self.config.origin}: [programming] makes no use of {entry.name}")
+        return _drivers.SimulatedHeaters(table)
 
     @cached_property
     def _paths(self) -> list[_drivers.SimulatedPath]:

@@ -29,7 +29,7 @@ def lab_run_engine() -> Iterator[Any]:
 
 @pytest.fixture
 def simulated_bench() -> Iterator[Callable[..., Any]]:
-    """``simulated_bench(modes, protocol=..., **sections)`` opens a Bench; ``.table`` is the truth."""
+    """``simulated_bench(modes, protocol=..., **sections)`` opens a Bench, with ``.table``."""
     from lab_driver import bench
 
     with ExitStack() as stack:

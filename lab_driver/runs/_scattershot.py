@@ -21,9 +21,9 @@ from lab_driver.runs._points import Point, field
 Floats = NDArray[np.float64]
 
 _REPETITIONS = 20
-# The bias that the correction leaves, over a detector's click probability in a pulse. It is above
-# every case in docs/benchmarks/scattershot.md.
-_BIAS_PER_CLICK = 3.0
+# The bias that the correction leaves, for each photon detected in a pulse. It is above every case
+# in docs/benchmarks/scattershot.md.
+_BIAS_PER_CLICK = 0.25
 _parsed: WeakKeyDictionary[Point, dict[int, int]] = WeakKeyDictionary()
 
 
@@ -65,7 +65,7 @@ class HeraldedCounts:
     def counts(
         self, sources: Sequence[int], outputs: Sequence[Sequence[int]]
     ) -> tuple[Floats, Floats]:
-        """Return the counts with these heralds, and their background: a row for each of ``outputs``.
+        """Return the counts with these heralds, and their background: a row for each outcome.
 
         In the background, a herald's photon was lost, and another pair's or a dark count took its
         place. That is the same pattern without the herald, met by the herald alone.
@@ -128,7 +128,7 @@ def bias_bound(points: Sequence[Point], about: Mapping[str, Any]) -> float:
     """Return the most Frobenius error that multi-pair emission leaves after its correction."""
     heralded = HeraldedCounts(points, about)
     clicks = heralded.singles[:, : heralded.modes].sum() / max(heralded.pulses.sum(), 1)
-    return float(_BIAS_PER_CLICK * clicks / np.sqrt(heralded.modes))
+    return float(_BIAS_PER_CLICK * clicks)
 
 
 def bias_warnings(points: Sequence[Point], about: Mapping[str, Any], result: Result) -> list[str]:

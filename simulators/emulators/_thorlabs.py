@@ -37,7 +37,9 @@ class AptEmulator(Controller):
         super().__init__({1: axis}, speedup)
         scales = _SCALES[model]
         named = "PRM1" if stage.startswith("PRM1") else stage
-        counts, velocity = next((v for k, v in scales.items() if k in named), [*scales.values()][0])
+        counts, velocity = next(
+            (v for k, v in scales.items() if k in named), next(iter(scales.values()))
+        )
         self._counts = counts_per_unit or counts
         self._velocity = velocity * self._counts / counts
         self._model, self._serial, self._motor = model.upper(), serial, self.motors[1]
