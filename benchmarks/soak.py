@@ -22,7 +22,7 @@ if __name__ == "__main__":
         "Each has four random faults armed, is ended once or twice by force, and is resumed. The "
         "script fails if a run hangs, or if an acknowledged point is lost or counted twice.",
         f"All finished, in {sum(parts)} parts. The true error over the error bars has a median of "
-        f"{np.median(ratios):.2f} and a maximum of {max(ratios):.2f}. The model was said not to fit "
-        f"in {RUNS - sum(fits)} of them.",
+        f"{np.median(ratios):.2f} and a maximum of {max(ratios):.2f}. The model was said not to "
+        f"fit in {RUNS - sum(fits)} of them.",
         _harness.table(["what struck", "times"], sum(struck, Counter()).most_common()),
     )

@@ -196,6 +196,18 @@ class WaveplateRotator(_Axis):
         self.zero_deg.put(zero_deg)
         self._follow(self.zero_deg)
 
+    def nearest_equivalent(self, angle: float) -> float:
+        """Return the angle, give or take half turns, that needs the least rotation."""
+        if not math.isfinite(angle):
+            return angle
+        here, (low, high) = self.position, self.limits
+        if getattr(self.driver, "one_turn", False):
+            start = here - self.mount_deg.get() % 360
+            low, high = max(low, start), min(high, start + 359.99)
+        nearest = here + math.remainder(angle - here, 180)
+        allowed = [each for each in (nearest, nearest - 180, nearest + 180) if low <= each <= high]
+        return min(allowed, key=lambda each: abs(each - here), default=nearest)
+
     @property
     def _raw(self) -> Signal:
         return self.mount_deg

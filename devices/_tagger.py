@@ -25,7 +25,7 @@ class TimeTagger(CoincidenceCounter):
     """A coincidence counter that also gives every pattern, triggered or flying.
 
     ``patterns`` is JSON text such as ``{"1,2,5": 17}``. With ``aligning`` set, a trigger finds
-    ``delays_ps`` in place of counting, and lists in ``unaligned`` the channels that gave no peak.
+    ``delays_ps``, ``suggested_window_ps`` and the channels left ``unaligned``, and counts nothing.
     As a flyer it takes ``fly_points`` acquisitions, one after the other; after a pause it takes the
     rest of them, and none is dropped.
 
@@ -43,6 +43,7 @@ class TimeTagger(CoincidenceCounter):
     raw_file = Component(Signal, value="")
     delays_ps = Component(ArraySignal, value=np.zeros(0, dtype=np.int64))
     unaligned = Component(Signal, value="")
+    suggested_window_ps = Component(Signal, value=0)
     aligning = Component(Signal, value=False, kind="omitted")
     fly_points = Component(PositiveSignal, value=10, kind="config")
 
@@ -79,7 +80,9 @@ class TimeTagger(CoincidenceCounter):
             keep = lambda block: writer and writer.write(block.times_ps, block.channels)  # noqa: E731
             if not self.aligning.get():
                 return driver.acquire(preset_s, cancel, keep)
-            self.unaligned.put(", ".join(map(str, driver.align(preset_s, cancel, keep).unaligned)))
+            found = driver.align(preset_s, cancel, keep)
+            self.unaligned.put(", ".join(map(str, found.unaligned)))
+            self.suggested_window_ps.put(found.window_ps or 0)
             return self._nothing()
 
     def _clear(self) -> None:

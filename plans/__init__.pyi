@@ -1,3 +1,5 @@
+from ._programming import calibrate_actuators as calibrate_actuators
+from ._programming import set_elements as set_elements
 from ._scattershot import characterize_scattershot as characterize_scattershot
 from ._scattershot import fly_tagger as fly_tagger
 from ._single_steps import calibrate_gamma as calibrate_gamma

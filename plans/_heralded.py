@@ -76,6 +76,11 @@ class Heralded:
             yield from session.note(
                 f"{tagger.name}: no peak shows the cable delay of channel {', '.join(lone)}"
             )
+        window_ps = yield from bps.rd(tagger.window_ps)
+        if 2 * window_ps < (wanted_ps := (yield from bps.rd(tagger.suggested_window_ps))):
+            yield from session.note(
+                f"{tagger.name}: a window of {window_ps} ps loses many pairs; try {wanted_ps} ps"
+            )
 
     def sweep(
         self, step: str, name: str, delays_fs: NDArray[np.float64], dwell_s: float

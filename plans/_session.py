@@ -60,7 +60,8 @@ def require_positive(**values: float | None) -> None:
             raise InputError(f"{name} must be a number above zero, not {value!r}")
 
 
-def _require(device: object, role: str, *protocols: type, attribute: str = "name") -> None:
+def require(device: object, role: str, *protocols: type, attribute: str = "name") -> None:
+    """Refuse a device that cannot play its role."""
     if not (all(isinstance(device, kind) for kind in protocols) and hasattr(device, attribute)):
         needs = " and ".join(kind.__name__ for kind in protocols)
         extra = "" if attribute == "name" else f", with a signal {attribute}"
@@ -95,13 +96,13 @@ class Session:
         resume_from: str | None = None,
     ) -> None:
         if counter is not None:
-            _require(counter, "counter", Readable, Triggerable, attribute="preset_s")
+            require(counter, "counter", Readable, Triggerable, attribute="preset_s")
         if router is not None:
-            _require(router, "router", Movable)
+            require(router, "router", Movable)
         if spectrometer is not None:
-            _require(spectrometer, "spectrometer", Readable, Triggerable)
+            require(spectrometer, "spectrometer", Readable, Triggerable)
         for stage in stages:
-            _require(stage, "delay stage", Readable, Movable)
+            require(stage, "delay stage", Readable, Movable)
             if (unit := getattr(stage, "egu", "")) not in ("", "fs"):
                 raise InputError(f"{stage.name} moves in {unit}, and a delay stage must move in fs")
         self.counter, self.router, self.spectrometer = counter, router, spectrometer

@@ -1,5 +1,6 @@
 from ._drivers import SimulatedAxis as SimulatedAxis
 from ._drivers import SimulatedCounter as SimulatedCounter
+from ._drivers import SimulatedHeaters as SimulatedHeaters
 from ._drivers import SimulatedRouter as SimulatedRouter
 from ._drivers import SimulatedSpectrometer as SimulatedSpectrometer
 from ._drivers import SimulatedStage as SimulatedStage

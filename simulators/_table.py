@@ -51,6 +51,11 @@ class SimulationSettings(Section):
     jitter_ps: Annotated[NonNegative, Field(le=1e6)] = 50.0
     dead_time_ps: Annotated[Whole, Field(ge=0, le=10**9)] = 20_000
     cable_spread_ps: Annotated[Whole, Field(ge=0, le=10**8)] = 8000
+    plate_zero_error_deg: NonNegative = 0.0
+    retardance_error: Fraction = 0.0
+    reflectivity_error: Fraction = 0.0
+    static_phase_error_rad: NonNegative = 0.0
+    heater_slope_error: Fraction = 0.0
 
 
 class OpticalTable:

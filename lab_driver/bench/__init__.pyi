@@ -11,4 +11,6 @@ from ._emulated import EmulatedBench as EmulatedBench
 from ._emulated import wired_bench as wired_bench
 from ._export import export as export
 from ._file import load_bench as load_bench
+from ._program import calibrate as calibrate
+from ._program import program as program
 from ._template import write_bench_file as write_bench_file

@@ -1,8 +1,8 @@
 """A bench's devices, real or simulated."""
 
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from functools import cached_property
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from functools import cached_property, partial
 from typing import Any, Self, get_args
 
 from lab_driver._route import parse_route
@@ -13,6 +13,7 @@ from lab_driver.devices import (
     CoincidenceCounter,
     DelayStage,
     InputRouter,
+    PhaseShifter,
     Spectrometer,
     TimeTagger,
     WaveplateRotator,
@@ -22,6 +23,7 @@ from lab_driver.devices.drivers._registry import open_driver
 from lab_driver.devices.drivers._routers import ManualRouter, SourcePath, SwitchRouter
 from lab_driver.devices.drivers._tag_counter import TagCounter
 from lab_driver.errors import InputError, LabDriverError
+from lab_driver.formats._text import PathLike
 from lab_driver.optics import Spectrum
 from lab_driver.simulators._drivers import SimulatedRouter
 from lab_driver.simulators._table import OpticalTable
@@ -57,6 +59,8 @@ class Bench:
         simulated += ["router"] * (self.config.router.driver == "simulated")
         self._simulation = SimulatedInstruments(self.config, protocol) if simulated else None
         self._simulated = simulated
+        programming = self.config.programming
+        self._calibration: PathLike | None = programming.calibration if programming else None
 
     @property
     def table(self) -> OpticalTable | None:
@@ -78,6 +82,44 @@ class Bench:
     def rotators(self) -> dict[str, WaveplateRotator]:
         """The waveplate rotators, by name."""
         return {name: self.device(name) for name in self.config.rotators}
+
+    @cached_property
+    def actuators(self) -> dict[str, Any]:
+        """The phase shifter or rotator of each element that has one, calibrated."""
+        config, programming = self.config, self.config.programming
+        if programming is None:
+            return {}
+        plates = programming.rotator_names(config.modes, config.rotators)
+        found = {plate: self.device(name) for plate, name in plates.items()}
+        for name, phase in programming.phases.items():
+            bank = self.driver(phase.heaters)
+            found[name] = PhaseShifter(bank, phase.channel, name=name, **programming.law(name))
+            self._cleanup.callback(_quietly, found[name].stop)
+            if self._simulation and phase.heaters not in self._simulated:
+                twin = self._simulation.driver(self._entry(phase.heaters))
+                _mirror(found[name].voltage_v, partial(twin.apply, phase.channel))
+        if self._calibration:
+            self._calibrate(found, self._calibration)
+        parts = programming.layout(config.modes).parts
+        return {part.name: found[part.name] for part in parts if part.name in found}
+
+    def use_calibration(self, path: PathLike) -> None:
+        """Give the actuators the zeros, offsets and slopes of a calibration file."""
+        self._calibration = path
+        if "actuators" in vars(self):
+            self._calibrate(self.actuators, path)
+
+    def _calibrate(self, actuators: dict[str, Any], path: PathLike) -> None:
+        from lab_driver.formats import load_calibration
+
+        calibration, programming = load_calibration(path), self.config.programming
+        if not programming or calibration.layout != programming.layout(self.config.modes):
+            raise InputError(f"{path}: is for {calibration.layout}, and this bench is not")
+        for name, values in (*calibration.heaters.items(), *calibration.plates.items()):
+            for key, value in values.items():
+                if not hasattr(actuators.get(name), key):
+                    raise InputError(f"{path}: the bench has no actuator with a {key} for {name}")
+                getattr(actuators[name], key).put(value)
 
     @property
     def counter(self) -> CoincidenceCounter:
@@ -195,6 +237,13 @@ class Bench:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def opened(
+    bench: Bench | BenchLike, protocol: Protocol = "two-photon"
+) -> AbstractContextManager[Bench]:
+    """Return a bench for a ``with`` block, which closes it only if it was opened here."""
+    return nullcontext(bench) if isinstance(bench, Bench) else Bench(bench, protocol=protocol)
 
 
 def _mirror(signal: Any, follow: Callable[[Any], object]) -> None:

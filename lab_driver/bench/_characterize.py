@@ -1,7 +1,6 @@
 """The main job: measure, store, analyse and report."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import bluesky.preprocessors as bpp
 from bluesky.utils import MsgGenerator
 
 from lab_driver.bench._analyze import Matrix, Outcome, analyze_recording
-from lab_driver.bench._bench import Bench
+from lab_driver.bench._bench import Bench, opened
 from lab_driver.bench._config import Protocol
 from lab_driver.bench._engine import Callback, Progress, run_plan
 from lab_driver.bench._file import BenchLike
@@ -55,16 +54,11 @@ def characterize(
     require_positive(**goals)
     before = stored_job(out) if resume and out else {}
     goals = {key: given or before.get(key) for key, given in goals.items()}
-    with ExitStack() as stack:
-        if not isinstance(bench, Bench):
-            chosen = protocol or before.get("protocol", "two-photon")
-            bench = stack.enter_context(Bench(bench, protocol=chosen))
+    with opened(bench, protocol or before.get("protocol", "two-photon")) as lab:
         for place, wanted in ((out, before.get("protocol")), ("the call", protocol)):
-            if wanted not in (None, bench.protocol):
-                raise InputError(f"{place}: its protocol is {wanted}, and not {bench.protocol}")
-        return measure(
-            bench, out, resume=resume, goals=goals, callbacks=callbacks, progress=progress
-        )
+            if wanted not in (None, lab.protocol):
+                raise InputError(f"{place}: its protocol is {wanted}, and not {lab.protocol}")
+        return measure(lab, out, resume=resume, goals=goals, callbacks=callbacks, progress=progress)
 
 
 def protocol_plan(
@@ -74,6 +68,7 @@ def protocol_plan(
     time_budget_s: float | None = None,
 ) -> MsgGenerator[Any]:
     """Return the plan of the bench's protocol. It goes on from what the run ``folder`` holds."""
+    require_parts(bench)
     config = bench.config
     common: dict[str, Any] = {
         "target_error": target_error or config.measurement.target_error,
@@ -86,7 +81,8 @@ def protocol_plan(
         plan = _scattershot_plan(bench, folder, common)
     else:
         plan = _two_photon_plan(bench, common)
-    return bpp.baseline_wrapper(plan, list(bench.rotators.values()))
+    at_rest = (*bench.rotators.values(), *bench.actuators.values())
+    return bpp.baseline_wrapper(plan, list(dict.fromkeys(at_rest)))
 
 
 def require_parts(bench: Bench) -> None:
@@ -154,6 +150,7 @@ def measure(
     callbacks: Iterable[Callback] = (),
     progress: Progress | None = None,
     truth: Matrix | None = None,
+    **analysis: Any,
 ) -> Outcome:
     """Run the bench's protocol into a run folder, and analyse what is stored there."""
     require_parts(bench)
@@ -174,4 +171,6 @@ def measure(
             raise kind(f"{error}\n{advice}" if log_files(folder) else str(error)) from error
         # Reading the documents back makes this result the one that a later analysis gives.
         recording = Recording.replay(read_documents(folder))
-        return analyze_recording(recording, folder, out=folder, truth=truth, progress=progress)
+        return analyze_recording(
+            recording, folder, out=folder, truth=truth, progress=progress, **analysis
+        )

@@ -194,6 +194,10 @@ class BenchConfig(Section):
                     f"an instrument cannot be called {name!r}: a name is used once, "
                     "and has only letters, digits and _"
                 )
+        if self.programming:
+            self.programming.check(self.modes, self.rotators, self.heaters)
+            if shared := set(names) & set(self.programming.phases):
+                raise ValueError(f"an instrument cannot be called {min(shared)!r}, like a phase")
         if self.analysis.envelope == "measured" and not self.measurement.calibrate:
             raise ValueError('analysis.envelope = "measured" needs measurement.calibrate = true')
         return self

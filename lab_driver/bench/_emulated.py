@@ -47,7 +47,9 @@ def wired_bench(modes: int, protocol: Protocol = "two-photon", **sections: Any) 
     content = {
         "modes": modes,
         "stages": [wired("kdc101", stage="Z825"), wired("smc100")],
-        "counter": wired("tdc1") if few_channels else {"driver": "swabian", "serial": "0"},
+        "counter": wired("tdc1", window_ps=3000)
+        if few_channels
+        else {"driver": "swabian", "serial": "0"},
         "spectrometer": wired("aq6370"),
         "router": {
             "driver": "switches",

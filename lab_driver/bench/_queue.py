@@ -59,6 +59,7 @@ def namespace() -> dict[str, Any]:
     engine.subscribe(_Stores(bench, Path(os.environ.get("LAB_DRIVER_RUNS", RUNS_FOLDER))))
     counter = bench.counter if bench.config.counter else None
     devices = [*bench.stages, counter, bench.spectrometer, bench.router, *bench.rotators.values()]
+    devices += bench.actuators.values()
     exported = {name: getattr(plans, name) for name in plans.__all__}  # type: ignore[attr-defined]
     return {
         "RE": engine,

@@ -1,13 +1,16 @@
 """The virtual table of a bench, and the simulated driver of each of its instruments."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 from lab_driver._route import to_ports
 from lab_driver.bench._config import BenchConfig, Entry, Protocol
+from lab_driver.bench._programming_settings import ProgrammingSettings
 from lab_driver.errors import InputError
 from lab_driver.simulators import _drivers
 from lab_driver.simulators._patterns import SimulatedPatternCounter
+from lab_driver.simulators._programmable import ProgrammableInterferometer
 from lab_driver.simulators._table import OpticalTable
 from lab_driver.simulators._tags import SimulatedTagger
 
@@ -32,17 +35,31 @@ class SimulatedInstruments:
             raise InputError(f"{config.origin}: {error}") from None
         if config.router.driver == "fixed":
             self.table.route(to_ports(*range(self.table.sources)))
-        self._actuators: dict[str, Any] = {}
-        if config.programming:
-            from lab_driver.bench._programming import simulated_actuators
-
-            self._actuators = simulated_actuators(config, self.table)
         self._made: dict[str, Any] = {}
+        if config.programming:
+            self.table.interferometer = self._programmable(config.programming)
+
+    def _programmable(self, programming: ProgrammingSettings) -> ProgrammableInterferometer:
+        config = self.config
+        entries = {entry.name: entry for entry in config.instruments()}
+        actuators: dict[str, Callable] = {}
+        for plate, name in programming.rotator_names(config.modes, config.rotators).items():
+            mount, zero_deg = self.driver(entries[name]), config.rotators[name].zero_deg
+            actuators[plate] = lambda m=mount, zero=zero_deg: m.read_position() - zero
+        for name, phase in programming.phases.items():
+            bank, law = self.driver(entries[phase.heaters]), programming.law(name)
+            bank.resistances_ohm[phase.channel] = law["resistance_ohm"]
+            actuators[name] = lambda b=bank, c=phase.channel, law=law: (
+                law["offset_rad"],
+                law["slope_rad_per_mw"] * b.read_voltage(c) * b.read_current(c),
+            )
+        layout = programming.layout(config.modes)
+        return ProgrammableInterferometer(layout, self.table.settings, actuators)
 
     def driver(self, entry: Entry) -> Any:
         """Return the driver, of the entry's kind, that stands in for an instrument."""
         if entry.name not in self._made:
-            self._made[entry.name] = self._actuators.get(entry.name) or self._make(entry)
+            self._made[entry.name] = self._make(entry)
         return self._made[entry.name]
 
     def _make(self, entry: Entry) -> Any:

@@ -56,3 +56,24 @@ WorkersOption = Annotated[
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
 ]
+
+MatrixArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="MATRIX", help="A file, a result, or a name such as fourier:4 or haar:6:SEED."
+    ),
+]
+ImaginaryOption = Annotated[
+    Path | None, typer.Option(help="The imaginary part, if MATRIX holds only the real one.")
+]
+
+
+def read_unitary(matrix: str, imaginary: Path | None, reading: Any) -> tuple[Any, float]:
+    """Return the nearest unitary to a MATRIX argument and its distance, and warn if it moved."""
+    from lab_driver.decomposition import _target
+    from lab_driver.formats import read_matrix
+
+    given = read_matrix(matrix, imaginary=imaginary, options=reading)
+    unitary, distance = _target.as_unitary(given, matrix)
+    warn([_target.describe_move(distance, matrix)] * (distance > _target.NEGLIGIBLE_DISTANCE))
+    return unitary, distance

@@ -1,3 +1,5 @@
+from ._calibration import load_calibration as load_calibration
+from ._calibration import save_calibration as save_calibration
 from ._count_tables import read_count_tables as read_count_tables
 from ._dip import DipScan as DipScan
 from ._dip import read_dip as read_dip

@@ -104,26 +104,32 @@ def align(unitary: ArrayLike, reference: ArrayLike, *, conjugate: bool = True) -
     matrix, target = np.asarray(unitary, dtype=complex), np.asarray(reference, dtype=complex)
     if matrix.shape != target.shape or matrix.ndim != 2:
         raise InputError(f"matrices of shapes {matrix.shape} and {target.shape} cannot be compared")
-    tree = spanning_entries(np.abs(matrix * target))
     candidates = []
     for candidate in (matrix, matrix.conj()) if conjugate else (matrix,):
-        overlap = candidate.conj() * target
-        along_tree = np.ones(len(matrix), dtype=complex)
-        rows = along_tree.copy()
-        for i, j, reaches_row in tree:
-            turn = overlap[i, j] / abs(overlap[i, j])
-            if reaches_row:
-                rows[i] = turn / along_tree[j]
-            else:
-                along_tree[j] = turn / rows[i]
-        for columns in (along_tree, _phases(np.linalg.svd(overlap)[2][0])):
-            for _ in range(300):
-                rows, before = _phases(overlap @ columns.conj()), columns
-                columns = _phases(rows.conj() @ overlap)
-                if np.abs(columns - before).max() < 1e-10:
-                    break
-            candidates.append(rows[:, None] * candidate * columns)
+        rows, columns = port_turns(candidate, target)
+        candidates.append(rows[:, None] * candidate * columns)
     return min(candidates, key=lambda candidate: float(np.linalg.norm(candidate - target)))
+
+
+def port_turns(matrix: Matrix, target: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the factors on the rows and on the columns that bring a matrix nearest to a target."""
+    overlap = matrix.conj() * target
+    rows, along_tree = np.ones((2, len(matrix)), dtype=complex)
+    for i, j, reaches_row in spanning_entries(np.abs(overlap)):
+        turn = overlap[i, j] / abs(overlap[i, j])
+        if reaches_row:
+            rows[i] = turn / along_tree[j]
+        else:
+            along_tree[j] = turn / rows[i]
+    found = []
+    for columns in (along_tree, _phases(np.linalg.svd(overlap)[2][0])):
+        for _ in range(300):
+            rows, before = _phases(overlap @ columns.conj()), columns
+            columns = _phases(rows.conj() @ overlap)
+            if np.abs(columns - before).max() < 1e-10:
+                break
+        found.append((rows, columns))
+    return min(found, key=lambda pair: float(np.linalg.norm(np.outer(*pair) * matrix - target)))
 
 
 def _phases(values: Matrix) -> Matrix:

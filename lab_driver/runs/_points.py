@@ -13,7 +13,7 @@ from lab_driver.errors import InputError
 # The fields that say what an event is for.
 STEP, KEY, ROUTE, PROGRESS, NOTE = "step", "point", "route", "progress", "note"
 SPECTRA_STREAM, NOTES_STREAM = "spectra", "notes"
-DARK, SINGLES, SEARCH, SCAN = "dark", "singles", "search", "scan"
+DARK, SINGLES, SEARCH, SCAN, FRINGE = "dark", "singles", "search", "scan", "fringe"
 
 HISTORY = 5
 _SIGMAS = 4.0
@@ -103,7 +103,8 @@ def find_problem(point: Point, dark: Sequence[Point], history: Sequence[Point]) 
     uncertainty = 1 + point.duration_s / sum(p.duration_s for p in dark) if dark else 1
     if point.singles.sum() - background <= _SIGMAS * np.sqrt(background * uncertainty):
         return f"no light reaches the detectors with the route {route}: a source has gone dark"
-    if not history:
+    # In a fringe any output may go dark.
+    if not history or point.step == FRINGE:
         return None
     usual = sum(p.emissions(dark_hz) for p in history)
     usual_s = sum(p.duration_s for p in history)

@@ -14,7 +14,7 @@ from lab_driver.devices.drivers import ELL14
 from lab_driver.errors import InputError, InstrumentError
 from lab_driver.optics import frobenius_error
 
-SHORT = {"repetitions": 2, "points": 11, "search_range_fs": 1500}
+SHORT = {"repetitions": 2, "points": 11, "search_range_fs": 1500, "singles_s": 30, "dwell_s": 4}
 NEAR = {"simulation": {"zero_spread_fs": 300}, "analysis": {"bootstrap": 0}}
 
 

@@ -1,4 +1,4 @@
-"""Every fault of every emulator ends in the right data, or in a failure that names the instrument."""
+"""Every fault ends in the right data, or in a failure that names the instrument."""
 
 import math
 

@@ -1,0 +1,130 @@
+"""The thermal phase shifter."""
+
+import math
+import threading
+
+from ophyd import Component, DeviceStatus, Signal
+
+from lab_driver.devices._signals import NumberSignal, PositiveSignal
+from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
+from lab_driver.devices.drivers._interfaces import Cancelled, HeaterDriver
+from lab_driver.errors import InputError
+
+
+class PhaseShifter(DriverDevice):
+    """A heater whose phase is ``offset_rad + slope_rad_per_mw × power``, set in radians.
+
+    A phase is made with the least power that gives it modulo 2π. The power is V² over
+    ``resistance_ohm``, and the readback follows from the voltage that the driver reports.
+
+    Parameters
+    ----------
+    driver : HeaterDriver
+    channel : int
+    name : str
+    max_voltage_v, max_current_ma : float
+        No setting beyond them reaches the driver.
+    resistance_ohm, slope_rad_per_mw, offset_rad : float
+    settle_s : float
+        How long the temperature takes to follow.
+    """
+
+    readback = Component(NumberSignal, value=0.0, kind="hinted")
+    voltage_v = Component(NumberSignal, value=0.0)
+    current_ma = Component(NumberSignal, value=0.0)
+    power_mw = Component(NumberSignal, value=0.0)
+    channel = Component(Signal, value=0, kind="config")
+    max_voltage_v = Component(PositiveSignal, value=1.0, kind="config")
+    max_current_ma = Component(PositiveSignal, value=1.0, kind="config")
+    resistance_ohm = Component(PositiveSignal, value=1.0, kind="config")
+    slope_rad_per_mw = Component(PositiveSignal, value=1.0, kind="config")
+    offset_rad = Component(NumberSignal, value=0.0, kind="config")
+
+    egu = "rad"
+
+    def __init__(
+        self,
+        driver: HeaterDriver,
+        channel: int,
+        *,
+        name: str,
+        max_voltage_v: float,
+        max_current_ma: float,
+        resistance_ohm: float,
+        slope_rad_per_mw: float,
+        offset_rad: float = 0.0,
+        settle_s: float = 0.0,
+    ) -> None:
+        super().__init__(driver, name=name)
+        self.driver, self.settle_s, self.readback.name = driver, settle_s, name
+        self.channel.put(channel)
+        self.max_voltage_v.put(max_voltage_v)
+        self.max_current_ma.put(max_current_ma)
+        self.resistance_ohm.put(resistance_ohm)
+        self.slope_rad_per_mw.put(slope_rad_per_mw)
+        self.offset_rad.put(offset_rad)
+        self._limits_written: tuple[float, float] | None = None
+        self._record(None)
+
+    @property
+    def position(self) -> float:
+        """The phase last read back."""
+        return self.readback.get()
+
+    @property
+    def _highest_v(self) -> float:
+        by_current = self.max_current_ma.get() * self.resistance_ohm.get() / 1000
+        return min(self.max_voltage_v.get(), by_current)
+
+    @property
+    def reach_rad(self) -> float:
+        """The most phase that heating can add within the limits."""
+        return self.slope_rad_per_mw.get() * 1000 * self._highest_v**2 / self.resistance_ohm.get()
+
+    def voltage_for(self, phase: float) -> float:
+        """Return the voltage that gives a phase, whatever the limits."""
+        heating = (phase - self.offset_rad.get() + 1e-12) % math.tau
+        return math.sqrt(heating / self.slope_rad_per_mw.get() * self.resistance_ohm.get() / 1000)
+
+    def check_value(self, value: float) -> None:
+        """Refuse a phase that is not finite, or needs more than the limits allow."""
+        if not math.isfinite(value):
+            raise InputError(f"{self.name}: the phase must be a finite number, not {value}")
+        if (volts := self.voltage_for(value)) > self._highest_v:
+            raise InputError(
+                f"{self.name}: {value:.4g} rad needs {volts:.3g} V and "
+                f"{1000 * volts / self.resistance_ohm.get():.3g} mA, beyond its limits of "
+                f"{self.max_voltage_v.get():g} V and {self.max_current_ma.get():g} mA"
+            )
+
+    def set(self, value: float) -> DeviceStatus:
+        """Heat to a phase, wait until it settles, and read back."""
+        self.check_value(value)
+        self.stop(success=False)
+        channel, volts = self.channel.get(), self.voltage_for(value)
+        limits = (self.max_voltage_v.get(), self.max_current_ma.get())
+
+        def heat(cancel: threading.Event) -> None:
+            if limits != self._limits_written:
+                self.driver.set_limits(channel, *limits)
+                self._limits_written = limits
+            self.driver.set_voltage(channel, volts)
+            cancelled = cancel.wait(self.settle_s)
+            self._record(value)
+            if cancelled:
+                raise Cancelled(f"{self.name} had not settled")
+
+        return self._worker.start(DeviceStatus(self, timeout=self.settle_s + SPARE_TIME_S), heat)
+
+    def trigger(self) -> DeviceStatus:
+        """Read the voltage and the current afresh."""
+        self.stop(success=True)
+        status = DeviceStatus(self, timeout=SPARE_TIME_S)
+        return self._worker.start(status, lambda cancel: self._record(self.position))
+
+    def _record(self, near: float | None) -> None:
+        self.voltage_v.put(volts := self.driver.read_voltage(self.channel.get()))
+        self.current_ma.put(self.driver.read_current(self.channel.get()))
+        self.power_mw.put(1000 * volts**2 / self.resistance_ohm.get())
+        phase = self.offset_rad.get() + self.slope_rad_per_mw.get() * self.power_mw.get()
+        self.readback.put(phase if near is None else near + math.remainder(phase - near, math.tau))

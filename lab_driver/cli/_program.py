@@ -1,0 +1,182 @@
+"""The commands ``decompose``, ``program`` and ``calibrate``."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from lab_driver.cli._common import (
+    BenchArgument,
+    ImaginaryOption,
+    JsonOption,
+    MatrixArgument,
+    OutOption,
+    ProtocolName,
+    emit,
+    progress,
+    read_unitary,
+    table,
+    warn,
+)
+from lab_driver.cli._reading import TABLE, reads
+from lab_driver.formats._options import ReadOptions
+
+if TYPE_CHECKING:
+    from lab_driver.decomposition import Circuit
+
+_MOST_PRINTED = 300
+_BLIND = "counts cannot see port phases or complex conjugation, so the fidelity is up to both"
+
+
+@reads(TABLE)
+def decompose(
+    matrix: MatrixArgument,
+    reading: ReadOptions,
+    scheme: Annotated[
+        Literal["reck", "clements", "spatial-internal"], typer.Option(help="The layout.")
+    ] = "clements",
+    internal: Annotated[
+        int, typer.Option(min=1, help="Internal modes of a path; 2 are polarizations.")
+    ] = 1,
+    imaginary: ImaginaryOption = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Folder for circuit.json, settings.csv and circuit.svg.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the optical elements that make a unitary."""
+    from dataclasses import replace
+
+    from lab_driver import decomposition
+
+    unitary, distance = read_unitary(matrix, imaginary, reading)
+    circuit = replace(decomposition.decompose(unitary, scheme, internal), distance=distance)
+    payload = circuit.to_json()
+    header = ["element", "kind", "path", "setting", "unit"]
+    rows = [] if as_json and not out else _settings(circuit)
+    if out:
+        _write(circuit, payload, header, rows, out)
+    shown = [
+        [*row[:3], f"{row[3]:.6f}" if row[4] else row[3], row[4]] for row in rows[:_MOST_PRINTED]
+    ]
+    lines = [str(circuit.layout), table(header, shown)]
+    lines += [f"and {len(rows) - len(shown)} more: see --out or --json"] * (len(rows) > len(shown))
+    lines += ["", table(payload["parts"][0], (row.values() for row in payload["parts"]))]
+    emit(as_json, payload, "\n".join(lines + [f"\nwrote {out}"] * bool(out)))
+
+
+def _settings(circuit: "Circuit") -> list[list[Any]]:
+    units = {"phase": "rad", "qwp": "deg", "hwp": "deg", "internal": ""}
+    return [
+        [name, kind, path + 1, setting if units[kind] else "a matrix", units[kind]]
+        for name, kind, path, setting in circuit.elements
+        if kind != "splitter"
+    ]
+
+
+def _write(
+    circuit: "Circuit", payload: dict[str, Any], header: list[str], rows: list[list[Any]], out: Path
+) -> None:
+    from lab_driver.formats._export import write_csv
+    from lab_driver.formats._new_file import new_files
+    from lab_driver.report import draw_circuit
+
+    with new_files(out) as folder:
+        (folder / "circuit.json").write_text(json.dumps(payload) + "\n", encoding="utf-8")
+        write_csv(folder / "settings.csv", header, rows)
+        draw_circuit(circuit).savefig(folder / "circuit.svg")
+
+
+@reads(TABLE)
+def program(
+    bench: BenchArgument,
+    matrix: MatrixArgument,
+    reading: ReadOptions,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the moves; make none.")] = False,
+    verify: Annotated[bool, typer.Option("--verify", help="Characterize what was set.")] = False,
+    refine: Annotated[
+        bool, typer.Option("--refine", help="Correct the settings from the measured matrix.")
+    ] = False,
+    rounds: Annotated[int, typer.Option(min=1, max=100, help="The most rounds of --refine.")] = 5,
+    protocol: Annotated[ProtocolName, typer.Option(help="How to verify.")] = "two-photon",
+    calibration: Annotated[
+        Path | None, typer.Option(help="A calibration file, in place of the bench file's.")
+    ] = None,
+    imaginary: ImaginaryOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Set the hardware to a unitary."""
+    from lab_driver import bench as assembly
+    from lab_driver.formats._json import result_to_json
+
+    unitary, _ = read_unitary(matrix, imaginary, reading)
+    with assembly.Bench(bench, protocol=protocol) as lab, progress() as update:
+        if calibration:
+            lab.use_calibration(calibration)
+        done = assembly.program(
+            lab,
+            unitary,
+            out,
+            dry_run=dry_run,
+            verify=verify,
+            refine=rounds * refine,
+            progress=update,
+        )
+    payload: dict[str, Any] = {"moves": [move._asdict() for move in done.moves]}
+    payload |= {"settings": done.settings, "run": done.run and str(done.run.absolute())}
+    rows = [
+        [*move[:2], f"{move.start:.3f}", f"{move.target:.3f}", move.unit]
+        + ["" if move.voltage_v is None else f"{move.voltage_v:.3f}"]
+        for move in done.moves
+    ]
+    lines = [table(["element", "actuator", "from", "to", "unit", "volts"], rows), ""]
+    lines.append(f"run: {payload['run']}" if done.run else "within limits; nothing was moved")
+    if done.verifications:
+        checks = [
+            {"fidelity": each.fidelity, "interval": each.interval, "agrees": each.agrees}
+            | {"report": str(each.outcome.report)}
+            for each in done.verifications
+        ]
+        last = [each.settings for each in done.verifications].index(done.settings)
+        result = done.verifications[last].outcome.result
+        payload |= checks[last] | {
+            "rounds": checks,
+            "result": result_to_json(result),
+            "note": _BLIND,
+        }
+        rows = [
+            [
+                number,
+                f"{each.fidelity:.6f}",
+                "{:.6f} to {:.6f}".format(*each.interval),
+                each.outcome.report,
+            ]
+            for number, each in enumerate(done.verifications)
+        ]
+        verdict = "within" if checks[last]["agrees"] else "outside"
+        lines += ["", table(["round", "fidelity", "95 % interval", "report"], rows), ""]
+        lines += [f"left at round {last}: the target is {verdict} its error bars", _BLIND]
+        warn(result.warnings)
+    emit(as_json, payload, "\n".join(lines))
+
+
+def calibrate(bench: BenchArgument, out: OutOption = None, as_json: JsonOption = False) -> None:
+    """Find each plate's zero and each heater's offset and slope, from single-photon fringes."""
+    from lab_driver import bench as assembly
+    from lab_driver.formats._calibration import calibration_to_json
+
+    with progress() as update:
+        found, path = assembly.calibrate(bench, out, progress=update)
+    rows = [
+        [name, ", ".join(f"{key} = {value:.4f}" for key, value in values.items())]
+        for name, values in (*found.heaters.items(), *found.plates.items())
+    ]
+    lines = [table(["element", "found"], rows), "", f"rms residual: {found.residual:.2g}"]
+    lines.append(f"to use it, write under [programming]: calibration = '{path.absolute()}'")
+    emit(
+        as_json,
+        calibration_to_json(found) | {"calibration": str(path.absolute())},
+        "\n".join(lines),
+    )
