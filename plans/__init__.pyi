@@ -7,4 +7,5 @@ from ._single_steps import count_singles as count_singles
 from ._single_steps import find_dip as find_dip
 from ._single_steps import scan_delay as scan_delay
 from ._spectra import measure_spectra as measure_spectra
+from ._three_photon import scan_three_photons as scan_three_photons
 from ._two_photon import characterize_two_photon as characterize_two_photon

@@ -151,13 +151,13 @@ def calibrate_actuators(
             yield from compute(partial(_fit, layout, devices, heaters, readings, swept, counts))
         )
 
-    arguments = {"elements": dict(zip(elements, (d.name for d in devices.values()), strict=True))}
-    arguments |= {
+    arguments = {
+        "elements": {name: device.name for name, device in devices.items()},
         "scheme": scheme,
         "internal_modes": internal_modes,
         "points": points,
         "seed": seed,
-    }  # type: ignore[dict-item]
+    }
     return (
         yield from session.run(
             body(),

@@ -14,3 +14,5 @@ from ._file import load_bench as load_bench
 from ._program import calibrate as calibrate
 from ._program import program as program
 from ._template import write_bench_file as write_bench_file
+from ._three_photon import compare_three_photons as compare_three_photons
+from ._three_photon import measure_three_photons as measure_three_photons

@@ -17,7 +17,7 @@ from lab_driver.errors import InputError, InstrumentError, RunError
 from lab_driver.formats._text import PathLike
 from lab_driver.plans._session import require_positive
 from lab_driver.runs import LiveAnalysis, Recording, read_documents
-from lab_driver.runs._store import log_files
+from lab_driver.runs._store import RunStore, log_files
 
 
 def characterize(
@@ -53,6 +53,8 @@ def characterize(
     goals = {"target_error": target_error, "time_budget_s": time_budget_s}
     require_positive(**goals)
     before = stored_job(out) if resume and out else {}
+    if before.get("protocol") == "three-photon":
+        raise InputError(f"{out}: is a three-photon run, which the command three-photon resumes")
     goals = {key: given or before.get(key) for key, given in goals.items()}
     with opened(bench, protocol or before.get("protocol", "two-photon")) as lab:
         for place, wanted in ((out, before.get("protocol")), ("the call", protocol)):
@@ -141,6 +143,24 @@ def _scattershot_plan(
     )
 
 
+def run_into(
+    store: RunStore,
+    bench: Bench,
+    plan: MsgGenerator[Any],
+    callbacks: Iterable[Callback],
+    progress: Progress | None,
+) -> None:
+    """Run a plan that can be resumed, and say how if it fails."""
+    if bench.table and store.part > 1:
+        bench.table.restart_noise(store.part)
+    try:
+        run_plan(plan, [store, *callbacks], progress=progress)
+    except (InstrumentError, RunError) as error:
+        kind = RunError if isinstance(error, RunError) else InstrumentError
+        advice = f"the data so far are kept; go on with --out {store.folder} --resume"
+        raise kind(f"{error}\n{advice}" if log_files(store.folder) else str(error)) from error
+
+
 def measure(
     bench: Bench,
     out: PathLike | None,
@@ -158,17 +178,9 @@ def measure(
     job = {"protocol": bench.protocol, **goals}
     with open_run(bench.config, out, resume=resume, job=job, label=bench.protocol) as store:
         folder = store.folder
-        if bench.table and store.part > 1:
-            bench.table.restart_noise(store.part)
         for live in (callback for callback in callbacks if isinstance(callback, LiveAnalysis)):
             live.recording = Recording.replay(read_documents(folder))
-        try:
-            plan = protocol_plan(bench, folder, **goals)
-            run_plan(plan, [store, *callbacks], progress=progress)
-        except (InstrumentError, RunError) as error:
-            kind = RunError if isinstance(error, RunError) else InstrumentError
-            advice = f"the data so far are kept; go on with --out {folder} --resume"
-            raise kind(f"{error}\n{advice}" if log_files(folder) else str(error)) from error
+        run_into(store, bench, protocol_plan(bench, folder, **goals), callbacks, progress)
         # Reading the documents back makes this result the one that a later analysis gives.
         recording = Recording.replay(read_documents(folder))
         return analyze_recording(

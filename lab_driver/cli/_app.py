@@ -1,38 +1,46 @@
 """The list of commands, and the exit codes."""
 
-import importlib
-import importlib.util
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from lab_driver import __version__
+from lab_driver.cli import (
+    _characterize,
+    _check,
+    _count,
+    _emulate,
+    _files,
+    _predict,
+    _program,
+    _study,
+)
 from lab_driver.cli._common import say, warn
 from lab_driver.errors import InputError, LabDriverError, LabDriverWarning
 
-_COMMANDS = {
-    "_characterize": ("demo", "init", "characterize", "analyze"),
-    "_check": ("check",),
-    "_files": ("dip", "spectrum", "export"),
-    "_count": ("count",),
-    "_emulate": ("emulate",),
-    "_program": ("decompose", "program", "calibrate"),
-    "_predict": ("predict",),
-    "_study": ("study",),
+_COMMANDS: dict[str, Sequence[Callable[..., None]]] = {
+    "Characterize": (
+        _characterize.demo,
+        _characterize.init,
+        _check.check,
+        _characterize.characterize,
+        _characterize.analyze,
+    ),
+    "Program": (_program.decompose, _program.program, _program.calibrate),
+    "Several photons": (_predict.predict, _predict.three_photon),
+    "Files": (_files.dip, _files.spectrum, _count.count, _files.export),
+    "Simulate": (_emulate.emulate, _study.study),
 }
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _module, _names in _COMMANDS.items():
-    if importlib.util.find_spec(f"lab_driver.cli.{_module}"):
-        for _name in _names:
-            _function = getattr(importlib.import_module(f"lab_driver.cli.{_module}"), _name, None)
-            if _function:
-                app.command()(_function)
+for _panel, _commands in _COMMANDS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
 
 
 def _show_version(wanted: bool) -> None:

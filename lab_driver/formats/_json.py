@@ -23,6 +23,7 @@ from lab_driver.optics import Estimate
 
 RESULT_FORMAT = "lab_driver.result"
 RESULT_VERSION = 1
+COMPARISON_VERSION = 1
 MAX_JSON_BYTES = 1000 * MEGABYTE
 
 _PORT_FIELDS = {"inputs", "outputs", "undetermined_phases"}
@@ -65,6 +66,12 @@ def result_to_json(result: Result) -> dict[str, Any]:
     return {name: _field_to_json(result, name) for name in names} | {"error": to_json(result.error)}
 
 
+def comparison_to_json(comparison: Any) -> dict[str, Any]:
+    """Return the outcome of a three-photon test, as it is printed and stored."""
+    head = {"format": "lab_driver.comparison", "version": COMPARISON_VERSION}
+    return head | {"model_fits": comparison.model_fits} | to_json(comparison)
+
+
 def save_result(result: Result, path: PathLike) -> Path:
     """Write a result, with its replicates and fitted curves, to a new JSON file."""
     content = {"format": RESULT_FORMAT, "version": RESULT_VERSION} | result_to_json(result)
@@ -84,6 +91,15 @@ def load_result(path: PathLike) -> Result:
     result = _from_json({"method": "unknown", "sigma": None} | content, Result, f"{file}: ")
     _check_shapes(result, file)
     return result
+
+
+def is_result(path: PathLike) -> bool:
+    """Return whether a path holds a result, and not a bare matrix."""
+    try:
+        content = read_json(result_file(path))
+    except (InputError, OSError):
+        return False
+    return isinstance(content, dict) and {"unitary", "gamma"} <= content.keys()
 
 
 def result_file(path: PathLike) -> Path:

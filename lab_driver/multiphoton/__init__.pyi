@@ -4,5 +4,9 @@ from ._distribution import probability as probability
 from ._gram import gram_matrix as gram_matrix
 from ._immanant import immanant as immanant
 from ._permanent import permanent as permanent
+from ._prediction import Landscape as Landscape
+from ._prediction import Prediction as Prediction
+from ._prediction import landscape as landscape
+from ._prediction import predict as predict
 from ._symmetry import symmetry_parts as symmetry_parts
 from ._symmetry import three_photon_rate as three_photon_rate

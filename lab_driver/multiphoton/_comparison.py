@@ -38,6 +38,8 @@ class Comparison:
         Which of the two is the real interferometer.
     separation_sigmas : float
         How far apart the two predictions are, at these counts.
+    gamma : float
+        The mode matching that the prediction rests on.
     """
 
     outputs: NDArray[np.int64]
@@ -48,6 +50,7 @@ class Comparison:
     distinguishable_p_value: float
     conjugation: Verdict
     separation_sigmas: float
+    gamma: float
 
     @property
     def model_fits(self) -> bool:
@@ -64,7 +67,7 @@ class Comparison:
         agree = "agree" if self.model_fits else "DISAGREE"
         return (
             f"{self.counts.sum():.0f} three-fold counts "
-            f"{agree} with the prediction (p = {self.p_value:.2g})\n"
+            f"{agree} with the prediction at γ = {self.gamma:.3f} (p = {self.p_value:.2g})\n"
             f"distinguishable photons are {classical} (p = {self.distinguishable_p_value:.2g})\n"
             f"{verdicts[self.conjugation]}; the two are {self.separation_sigmas:.1f}σ apart"
         )
@@ -84,6 +87,7 @@ def compare(
     background: Floats,
     exposure: Floats,
     models: list[tuple[Matrix, Matrix]],
+    gamma: float,
     rng: np.random.Generator,
 ) -> Comparison:
     """Run the bootstrap tests.
@@ -130,4 +134,5 @@ def compare(
         tail_probability(observed[2], null[:, 2, 2]),
         verdict,
         float(abs(means[0] - means[1]) / spreads.mean()),
+        gamma,
     )
