@@ -38,8 +38,6 @@ def _programming(scheme: Scheme, modes: int) -> str:
     text = Template(template).substitute(scheme=scheme, internal_modes=layout.internal_modes)
     text += "".join(f'{n} = {{ heaters = "bank", channel = {k} }}\n' for k, n in enumerate(phases))
     if plates:
-        text += (
-            "\n# A plate has the rotator of its name. The arms' quarter-wave plates stay at 45°.\n"
-        )
+        text += "\n# A plate has the rotator of its name. An arm's λ/4 plates stay at 45°.\n"
         text += "[rotators]\n" + "".join(f'{n} = {{ driver = "simulated" }}\n' for n in plates)
     return text

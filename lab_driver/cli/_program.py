@@ -127,9 +127,8 @@ def program(
     payload: dict[str, Any] = {"moves": [move._asdict() for move in done.moves]}
     payload |= {"settings": done.settings, "run": done.run and str(done.run.absolute())}
     rows = [
-        [*move[:2], f"{move.start:.3f}", f"{move.target:.3f}", move.unit]
-        + ["" if move.voltage_v is None else f"{move.voltage_v:.3f}"]
-        for move in done.moves
+        [*names, f"{start:.3f}", f"{end:.3f}", unit, "" if volts is None else f"{volts:.3f}"]
+        for *names, start, end, unit, volts in done.moves
     ]
     lines = [table(["element", "actuator", "from", "to", "unit", "volts"], rows), ""]
     lines.append(f"run: {payload['run']}" if done.run else "within limits; nothing was moved")

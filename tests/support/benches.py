@@ -1,6 +1,16 @@
-from lab_driver.bench import simulated_bench
+import tempfile
+import tomllib
+from pathlib import Path
+
+from lab_driver.bench import simulated_bench, write_bench_file
 
 QUICK = {"repetitions": 2, "points": 11}
+FLAWS = {
+    "plate_zero_error_deg": 1.0,
+    "retardance_error": 0.01,
+    "reflectivity_error": 0.02,
+    "static_phase_error_rad": 0.1,
+}
 
 
 def quick_bench(modes=3, *, measurement=None, analysis=None, **sections):
@@ -11,3 +21,12 @@ def quick_bench(modes=3, *, measurement=None, analysis=None, **sections):
         analysis={"bootstrap": 0} | (analysis or {}),
         **sections,
     )
+
+
+def programmable_bench(modes, scheme, **simulation):
+    """What ``init --programmable`` writes, with short scans and only these hidden errors."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = write_bench_file(Path(folder, "bench.toml"), modes=modes, programmable=scheme)
+        content = tomllib.loads(file.read_text(encoding="utf-8"))
+    content["measurement"] |= QUICK | {"singles_s": 5, "dwell_s": 4}
+    return content | {"simulation": simulation}
