@@ -1,0 +1,141 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scenarios
+
+from lab_driver.characterization import analyze
+from lab_driver.errors import InputError
+from lab_driver.optics import fidelity, frobenius_error, haar_unitary
+from lab_driver.simulators import simulate_counts
+
+TRUTH = haar_unitary(5, 0)
+
+
+def error(counts, truth, **options):
+    return frobenius_error(analyze(counts, bootstrap=0, **options).unitary, truth)
+
+
+@pytest.mark.parametrize("modes", [2, 3, 4, 7, 12])
+def test_noise_free_counts_give_the_matrix_in_the_stated_gauge(modes):
+    truth = haar_unitary(modes, modes)
+    result = analyze(simulate_counts(truth, seed=0, noise=False), bootstrap=0)
+    edges = np.concatenate([result.unitary[0], result.unitary[:, 0]])
+    assert frobenius_error(result.unitary, truth) < 1e-5
+    assert result.gamma.value == pytest.approx(0.95, abs=1e-4)
+    np.testing.assert_allclose(edges, abs(edges), atol=1e-12)
+    assert result.unitary[1, 1].imag >= -1e-12
+
+
+@pytest.mark.parametrize(
+    ("modes", "matrices"), [(3, 20), pytest.param(5, 40, marks=pytest.mark.slow)]
+)
+def test_the_error_is_at_the_cramer_rao_bound(modes, matrices):
+    ratios = []
+    for seed in range(matrices):
+        truth, rng = haar_unitary(modes, seed), np.random.default_rng(seed)
+        means, bound = (
+            simulate_counts(truth, seed=seed, noise=False),
+            scenarios.cramer_rao(truth, seed),
+        )
+        ratios += [error(scenarios.with_noise(means, rng), truth) / bound for _ in range(8)]
+    assert 0.85 < np.sqrt(np.mean(np.square(ratios))) < 1.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("modes", "trials"), [(5, 300), (8, 40)])
+def test_no_wrong_optimum(modes, trials):
+    for seed in range(trials):
+        truth = haar_unitary(modes, seed)
+        assert error(simulate_counts(truth, seed=seed), truth) < 0.03, seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("excess_noise", [1, 2])
+def test_intervals_cover_the_truth_and_alarms_are_rare(excess_noise):
+    inside, alarms = [], 0
+    for seed in range(150):
+        truth = haar_unitary(4, seed)
+        result = analyze(simulate_counts(truth, seed=seed, excess_noise=excess_noise), seed=seed)
+        inside.append(scenarios.covered(result, truth))
+        alarms += not result.model_fits
+    assert 0.93 <= np.mean(inside) <= 0.97
+    assert alarms <= 3
+
+
+@pytest.mark.parametrize("name", scenarios.built_matrices())
+def test_matrices_that_people_build(name):
+    truth, is_real = scenarios.built_matrices()[name]
+    assert error(simulate_counts(truth, seed=0), truth) < (0.12 if is_real else 0.02)
+
+
+def test_the_phases_of_dark_entries_are_reported_as_unknown():
+    truth = scenarios.built_matrices()["blocks 2+2"][0]
+    result = analyze(simulate_counts(truth, seed=0), bootstrap=0)
+    assert set(result.undetermined_phases) >= set(map(tuple, np.argwhere(truth == 0).tolist()))
+
+
+def test_twenty_pairs_a_delay_are_enough():
+    counts = simulate_counts(TRUTH, seed=0, pairs=20)
+    assert any((scan.counts == 0).any() for scan in counts.scans)
+    assert error(counts, TRUTH) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("given", "options"),
+    [
+        ({"drift": 0.2}, {}),
+        ({"drift": 0.2, "monitor": True, "accidentals": 200, "dark_counts": 2e4}, {}),
+        ({"calibration": False, "gamma": 0.8}, {}),
+        ({"kind": "anticorrelated"}, {"envelope": "anticorrelated"}),
+        ({"kind": "anticorrelated", "pairs": 1e4}, {"envelope": "measured"}),
+        ({"input_pairs": [(0, 1), (1, 2), (2, 3), (3, 4), (0, 2), (2, 4)]}, {}),
+    ],
+)
+def test_nuisances_envelopes_and_other_sets_of_curves(given, options):
+    result = analyze(simulate_counts(TRUTH, seed=0, **given), bootstrap=0, **options)
+    assert frobenius_error(result.unitary, TRUTH) < 0.015
+    assert abs(result.gamma.value - given.get("gamma", 0.95)) < 4 * result.gamma.sigma + 0.002
+    assert result.model_fits
+
+
+def test_missing_measurements_are_named():
+    counts = simulate_counts(TRUTH, seed=0)
+    with pytest.raises(InputError, match=r"coincidences are missing for inputs"):
+        analyze(replace(counts, scans=counts.scans[:1]))
+    with pytest.raises(InputError, match=r"singles are missing for .*4"):
+        analyze(replace(counts, singles=counts.singles[:3]))
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("swapped cables", "outputs 1 and 2"),
+        ("drifted matrix", "drift"),
+        ("wrong envelope", "envelope"),
+        ("inner loss", "loss inside"),
+        ("missed dip", "inputs 2,5"),
+    ],
+)
+def test_a_wrong_model_is_caught_and_placed(fault, words):
+    result = analyze(scenarios.faulty_counts(fault, 0), bootstrap=60)
+    assert not result.model_fits
+    assert words in " ".join(result.warnings)
+
+
+def test_replicates_give_any_figure_an_interval_and_repeat():
+    counts = simulate_counts(TRUTH, seed=0)
+    result = analyze(counts)
+    np.testing.assert_array_equal(result.replicates, analyze(counts).replicates)
+    low, high = result.interval(lambda unitary: abs(unitary[2, 3]), level=0.999)
+    assert low < abs(TRUTH[2, 3]) < high < low + 0.01
+    other = haar_unitary(5, 1)
+    _, low, high = result.fidelity(other, level=0.999)
+    assert low < fidelity(TRUTH, other) < high < low + 0.01
+    assert result.distinguishable_p_value < 1e-9
+
+
+def test_distinguishable_photons_are_not_ruled_out():
+    result = analyze(simulate_counts(haar_unitary(3, 0), seed=0, gamma=0.0), bootstrap=50)
+    assert result.distinguishable_p_value > 0.01
+    assert result.warnings

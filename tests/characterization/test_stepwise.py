@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import scenarios
+
+from lab_driver.characterization import analyze, fit_dip, reflectivity_from_singles
+from lab_driver.errors import InputError
+from lab_driver.optics import Envelope, frobenius_error, haar_unitary
+from lab_driver.simulators import simulate_counts
+
+
+def error(truth, method, seed=0, **given):
+    result = analyze(simulate_counts(truth, seed=seed, **given), method=method, bootstrap=0)
+    return frobenius_error(result.unitary, truth)
+
+
+@pytest.mark.parametrize("modes", range(2, 13))
+def test_noise_free_counts_are_inverted_exactly(modes):
+    assert error(haar_unitary(modes, modes), "stepwise", noise=False) < 1e-6
+
+
+def test_the_median_error_at_the_published_counts():
+    errors = [error(haar_unitary(5, s), "stepwise", s, singles=1e7, pairs=1e6) for s in range(15)]
+    assert np.median(errors) < 0.01
+
+
+@pytest.mark.parametrize("name", ["Fourier 4", "Fourier 6"])
+def test_reference_phases_at_0_or_pi_are_remedied(name):
+    truth = scenarios.built_matrices()[name][0]
+    order = [0, len(truth) // 2, *(k for k in range(1, len(truth)) if 2 * k != len(truth))]
+    every_pair = list(zip(*np.triu_indices(len(truth), 1), strict=True))
+    assert error(truth[order][:, order], "stepwise", noise=False, input_pairs=every_pair) < 0.01
+
+
+def test_each_baseline_has_the_bias_that_the_procedure_removes():
+    def median(method):
+        return np.median([error(haar_unitary(4, s), method, s, noise=False) for s in range(5)])
+
+    assert 1e-4 < median("gaussian") < 0.3
+    assert 1e-4 < median("laing-obrien") < 1
+    assert 0.02 < median("uncalibrated") < 1
+
+
+def test_without_a_reference_gamma_is_1_with_a_warning():
+    counts = simulate_counts(haar_unitary(3, 0), seed=0, gamma=1.0, calibration=False)
+    result = analyze(counts, method="stepwise", bootstrap=0)
+    assert (result.gamma.value, result.sigma) == (1, None)
+    assert any("γ" in warning for warning in result.warnings)
+
+
+def test_bootstrap_error_bars_match_the_scatter():
+    truth, given = haar_unitary(3, 0), {"singles": 1e6, "pairs": 1e5}
+    means, rng = simulate_counts(truth, seed=0, noise=False, **given), np.random.default_rng(0)
+    draws = [scenarios.with_noise(means, rng) for _ in range(30)]
+    found = [analyze(each, method="stepwise", bootstrap=0).unitary for each in draws]
+    scatter = np.linalg.norm(np.std(found, axis=0))
+    assert 0.6 < analyze(draws[0], method="stepwise", bootstrap=80).error / scatter < 1.6
+
+
+def test_one_dip_has_honest_error_bars():
+    rng, x = np.random.default_rng(0), np.linspace(5.0, 5.06, 40)
+    mean = 500 * (1 - 0.8 * np.exp(-4 * np.log(2) * ((x - 5.028) / 0.008) ** 2))
+    fits = [fit_dip(x, rng.poisson(mean)) for _ in range(40)]
+    for name, true in {"visibility": 0.8, "centre": 5.028, "fwhm": 0.008, "baseline": 500}.items():
+        pulls = [(getattr(fit, name).value - true) / getattr(fit, name).sigma for fit in fits]
+        assert 0.65 < np.sqrt(np.mean(np.square(pulls))) < 1.35, name
+    with pytest.raises(InputError, match="five or more"):
+        fit_dip(x[:4], mean[:4])
+
+
+def test_gamma_from_one_splitter_gives_another_s_reflectivity():
+    def measured(reflectivity, seed):
+        counts = simulate_counts(scenarios.splitter(reflectivity), seed=seed, pairs=1e4)
+        scan, singles = counts.scans[0], [each.counts.sum(axis=0) for each in counts.singles]
+        dip = fit_dip(scan.delay_fs, scan.counts[0], Envelope.from_spectra(*counts.spectra))
+        return dip, reflectivity_from_singles(np.transpose(singles))
+
+    dip, known = measured(0.48, 0)
+    gamma = dip.gamma(known)
+    for seed, reflectivity in enumerate((0.1, 0.25, 0.35), 1):
+        dip, by_singles = measured(reflectivity, seed)
+        by_dip = dip.reflectivity(gamma)
+        assert abs(by_singles.value - reflectivity) < 4 * by_singles.sigma
+        assert abs(by_dip.value - reflectivity) < 4 * by_dip.sigma < 0.02

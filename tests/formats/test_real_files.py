@@ -1,0 +1,113 @@
+"""Other people's measured files, against values that were found without lab_driver."""
+
+import numpy as np
+import pytest
+
+from lab_driver.formats import read_matrix, read_spectrum, read_tags
+
+pytestmark = pytest.mark.filterwarnings("ignore::lab_driver.errors.LabDriverWarning")
+
+# points; then baseline, visibility, centre and width, each with its error
+DIPS = {
+    "jena_qucr_scan04.txt": (
+        37,
+        (2601.1, 9.3),
+        (0.7903, 81e-4),
+        (5.030444, 55e-6),
+        (799e-5, 15e-5),
+    ),
+    "jena_qucr_scan09.txt": (
+        40,
+        (2545.8, 8.7),
+        (0.7468, 91e-4),
+        (6.355036, 59e-6),
+        (769e-5, 16e-5),
+    ),
+    "guy48_HOM_measurements.xlsx": (
+        126,
+        (73.22, 0.96),
+        (0.542, 0.026),
+        (189e-5, 18e-5),
+        (667e-5, 49e-5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DIPS)
+def test_dips(cli, shared_data, name):
+    outcome = cli("dip", shared_data / "hom_scans" / name, "--json")
+    found, (points, *references) = outcome.json, DIPS[name]
+    assert (found["points"], found["unit"]) == (points, "mm")
+    keys = ("baseline", "visibility", "centre", "fwhm")
+    for key, (value, sigma) in zip(keys, references, strict=True):
+        assert found[key] == {
+            "value": pytest.approx(value, abs=sigma),
+            "sigma": pytest.approx(sigma, rel=0.15),
+        }
+    assert ("dropped 2 junk rows" in outcome.err) == ("04" in name)
+
+
+@pytest.mark.parametrize(
+    ("name", "points", "low", "high", "peak", "peak_nm"),
+    [
+        ("thorlabs_cct11.csv", 4096, 316.5518799, 731.2496948, 14962, 460.2091064),
+        ("oceanview.txt", 2389, 187.92, 2116.5, 155.17, 195.45),
+        ("spectrasuite_usb4000.txt", 3648, 178.65, 888.37, 33575, 205.58),
+        ("ocean_decimal_comma.txt", 2048, 178.23, 884.34, 2711.905, 180.14),
+        ("avasoft8.txt", 401, 300, 700, 357.86928, 337),
+    ],
+)
+def test_spectrometer_exports(cli, shared_data, name, points, low, high, peak, peak_nm):
+    found = cli("spectrum", shared_data / "spectra" / name, "--json").json
+    keys = ("points", "min_nm", "max_nm", "peak", "peak_nm")
+    assert [found[key] for key in keys] == pytest.approx([points, low, high, peak, peak_nm])
+
+
+@pytest.mark.parametrize(
+    ("name", "centre", "fwhm", "tolerance"),
+    [
+        ("dhand_filter2.csv", 779.67, 2.95, 0.015),
+        ("dhand_filter3.csv", 779.54, 2.82, 0.015),
+        ("dhand_filter4.csv", 780.05, 2.58, 0.015),
+        ("filter_FBH1550-4.txt", 1550.20, 4.02, 0.015),
+        ("telecom_signal_unswitched.txt", 1550.06, 17.9, 0.5),
+    ],
+)
+def test_photon_spectra(shared_data, name, centre, fwhm, tolerance):
+    found = read_spectrum(shared_data / "spectra" / name)
+    assert (found.centre_nm, found.fwhm_nm) == pytest.approx((centre, fwhm), abs=tolerance)
+
+
+def test_the_first_of_several_frames(shared_data):
+    found = read_spectrum(shared_data / "spectra" / "andor_solis.asc")
+    assert (len(found.intensity), found.intensity.sum()) == (63, 214910)
+
+
+@pytest.mark.parametrize(
+    ("name", "singles", "pairs"),
+    [
+        ("hydraharp_t2_hbt.ptu", {"1": 159298, "2": 224721}, [155, 3050, 31474]),
+        ("qutag_80MHz_hbt.qutag", {"1": 79314, "2": 94287, "5": 94200}, [0, 0, 668]),
+    ],
+)
+def test_tag_files(cli, shared_data, name, singles, pairs):
+    for window, expected in zip(("1ns", "10ns", "100ns"), pairs, strict=True):
+        found = cli("count", shared_data / "timetags" / name, "--window", window, "--json").json
+        assert (found["singles"], found["pairs"]["1,2"]) == (singles, expected)
+
+
+@pytest.mark.parametrize("layout", ["Aa1fX", "Aa0f", "Aa2f"])
+def test_s_fifteen_s_three_layouts(shared_data, layout):
+    chunks = read_tags(shared_data / "timetags" / f"s15_c14_rollover.{layout}.ts")
+    times, channels = map(np.concatenate, zip(*chunks, strict=True))
+    assert np.bincount(channels).tolist() == [0, 431, 0, 0, 431]
+    assert times[channels == 1][0] == 16725251019979299 * 1000 // 256
+    assert times[channels == 4][-1] == 16725259646108226 * 1000 // 256
+
+
+def test_a_lossy_transfer_matrix_is_read_and_refused(cli, shared_data):
+    real, imaginary = (shared_data / f"unitaries/jiuzhang_matrix_{p}.csv" for p in ("re", "im"))
+    matrix = read_matrix(real, imaginary=imaginary)
+    assert np.sum(abs(matrix) ** 2) == pytest.approx(14.683856)
+    outcome = cli("decompose", real, "--imaginary", imaginary)
+    assert (outcome.code, "50 rows and 100 columns" in outcome.err) == (2, True)

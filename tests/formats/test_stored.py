@@ -1,0 +1,76 @@
+"""What earlier releases stored still opens, and what we export holds the same numbers."""
+
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+from lab_driver import bench, formats
+from lab_driver.errors import InputError
+from lab_driver.formats._export import write_csv
+from lab_driver.optics import frobenius_error
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+RUN = SAMPLES / "run-1"
+
+
+@pytest.mark.parametrize("name", ["run-1", "scattershot-run-1"])
+def test_a_stored_run_gives_its_stored_result(name):
+    stored, again = formats.load_result(SAMPLES / name), bench.analyze(SAMPLES / name).result
+    assert frobenius_error(again.unitary, stored.unitary) < 0.1 * stored.error
+    assert again.gamma.value == pytest.approx(stored.gamma.value, abs=0.1 * stored.gamma.sigma)
+    assert bench.load_bench(SAMPLES / name / "bench.toml").modes == len(stored.unitary)
+
+
+def test_a_result_is_read_whole(tmp_path):
+    written = formats.save_result(formats.load_result(RUN), tmp_path / "again.json")
+    stored, again = (json.loads(p.read_text("utf-8")) for p in (RUN / "result.json", written))
+    assert again == stored
+    assert stored["replicates"] and stored["fits"]
+
+
+def test_a_bench_file_with_its_calibration():
+    with bench.Bench(SAMPLES / "bench-1.toml") as lab:
+        found = formats.load_calibration(SAMPLES / "calibration-1.json")
+        assert lab.actuators["c1_theta"].offset_rad.get() == found.heaters["c1_theta"]["offset_rad"]
+
+
+def test_raw_tags():
+    ((times, channels),) = formats.read_tags(SAMPLES / "tags-1.bin")
+    assert (times.tolist(), channels.tolist()) == ([2**60, 2**60 + 1, 2**60 + 5000], [1, 2, 1])
+
+
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [("run-1/result.json", formats.load_result), ("calibration-1.json", formats.load_calibration)],
+)
+def test_a_later_version_is_refused(tmp_path, name, load):
+    content = json.loads((SAMPLES / name).read_text("utf-8")) | {"version": 99}
+    (tmp_path / "later.json").write_text(json.dumps(content))
+    with pytest.raises(InputError, match="update lab_driver"):
+        load(tmp_path / "later.json")
+
+
+def test_every_export(cli):
+    shutil.copytree(RUN, "run")
+    result = formats.load_result("run")
+    for target in ("tables", "u.npy", "u.mat", "u.csv", "all.nxs"):
+        assert cli("export", "run", target).code == 0
+        assert cli("export", "run", target).code == 2
+    with h5py.File("all.nxs") as file:
+        assert file["entry"].attrs["NX_class"] == "NXentry"
+        assert file["entry/scan_1/delay"].attrs["units"] == "fs"
+        found = [file["entry/result/unitary"][()], np.load("u.npy"), loadmat("u.mat")["unitary"]]
+    for matrix in (*found, formats.read_matrix("u.csv")):
+        np.testing.assert_array_equal(matrix, result.unitary)
+    from_tables = bench.analyze("tables", bootstrap=0).result
+    assert frobenius_error(from_tables.unitary, result.unitary) < 0.1 * result.error
+
+
+def test_text_stays_text_in_a_spreadsheet(tmp_path):
+    write_csv(tmp_path / "t.csv", ["name", "value"], [["=1+1", -2.5], ["@home", 3.0]])
+    assert (tmp_path / "t.csv").read_text() == "name,value\n'=1+1,-2.5\n'@home,3\n"
