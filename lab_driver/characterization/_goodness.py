@@ -6,6 +6,7 @@ structure: the level and the depth of each curve, and the shape of the dips.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,8 +14,15 @@ import numpy as np
 from scipy.special import chdtrc
 
 from lab_driver.characterization._coverage import listed
-from lab_driver.characterization._dip import Floats, dip_evidence, trial_zeros
+from lab_driver.characterization._dip import (
+    Floats,
+    dip_evidence,
+    find_zero,
+    fit_depths,
+    trial_zeros,
+)
 from lab_driver.characterization._likelihood import Fit, Likelihood
+from lab_driver.characterization._start import balance, singles_table
 from lab_driver.optics._statistics import deviance, draw_counts, tail_probability
 
 FALSE_ALARM = 0.006
@@ -147,6 +155,38 @@ def blame(model: Likelihood, found: Misfit, probabilities: Sequence[float]) -> l
             "cables, drift during the run, or loss inside the interferometer"
         )
     return [f"the model does not fit: {message}" for message in messages]
+
+
+def swapped_outputs(model: Likelihood) -> str | None:
+    """Name two outputs whose exchange makes the wings of some scans agree with the singles."""
+    singles = [block for block in model.blocks if block.envelope is None]
+    amplitude, efficiency = balance(singles_table(model.modes, singles))
+    table, found = amplitude**2, defaultdict(list)
+    pairs = np.column_stack(np.triu_indices(model.modes, 1))
+    orders = np.tile(np.arange(model.modes), (len(pairs) + 1, 1))
+    orders[np.arange(len(pairs))[:, None], pairs] = pairs[:, ::-1]
+    for block in model.blocks:
+        if block.envelope is None or block.brightness == "curve" or len(block.outputs) < 3:
+            continue
+        curves, (a, b) = block.curves, block.inputs
+        overlap = block.envelope(curves.delay_fs - find_zero(curves, block.envelope)[0])
+        wings = fit_depths(curves, overlap).baseline.clip(0) * len(overlap)
+        i, j = (orders[:, column] for column in block.outputs.T)
+        shares = table[i, a] * table[j, b] + table[j, a] * table[i, b]
+        # A detector's efficiency stays when fibres are swapped, and moves with its cable.
+        seen = efficiency[block.outputs].prod(axis=1), efficiency[i] * efficiency[j]
+        expected = shares * np.array(np.broadcast_arrays(*seen))
+        expected *= wings.sum() / expected.sum(axis=2, keepdims=True).clip(1e-300)
+        misfits = 4 * np.sum((np.sqrt(expected) - np.sqrt(wings)) ** 2, axis=2).min(axis=0)
+        if misfits[-1] > 10 * max(misfits.min(), 2 * len(wings)):
+            found[int(misfits.argmin())].append(block.name)
+    if not found:
+        return None
+    best = max(found, key=lambda pair: len(found[pair]))
+    return (
+        "the model does not fit: the cables of outputs {} and {} seem to have been swapped between "
+        "the singles and {}".format(*(pairs[best] + 1), listed(found[best]))
+    )
 
 
 def _worst_ports(ports: np.ndarray, excess: Floats) -> str:

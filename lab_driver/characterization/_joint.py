@@ -145,6 +145,8 @@ def judge(
     probabilities = found.probabilities(statistics)
     p_value = min(1.0, 3 * min(probabilities))
     faults = _goodness.blame(model, found, probabilities) if p_value < _goodness.FALSE_ALARM else []
+    if faults and (swap := _goodness.swapped_outputs(model)):
+        return p_value, [swap, *faults]
     missed = _goodness.missed_dips(model, fit)
     if reference and _shows_no_dip(reference):
         missed.append("the scan of the reference splitter")

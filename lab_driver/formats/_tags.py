@@ -24,6 +24,7 @@ from lab_driver.formats._text import PathLike, first_bytes, iter_lines, marked_e
 TAGS_VERSION = 1
 _OURS, _OUR_HEADER = b"lab_driver tags", 16
 _QUTAG, _QUTAG_HEADER = bytes.fromhex("87b391fa"), 40
+_ZIP = b"PK\x03\x04"
 _CHUNK_LINES = 1 << 15
 _SAMPLE_BYTES = 16_000
 _HEX_LINE = re.compile(r"\s*([0-9a-fA-F]{8}|[0-9a-fA-F]{16})\s*")
@@ -57,7 +58,7 @@ def read_tags(path: PathLike, *, options: ReadOptions = DEFAULTS) -> Iterator[Ta
     lines = (
         line for line in islice(iter_lines(path, encoding=options.encoding), 50) if line.strip()
     )
-    if _HEX_LINE.fullmatch(next(lines, "")):
+    if not start.startswith(_ZIP) and _HEX_LINE.fullmatch(next(lines, "")):
         return _tag_records.decode_s15(_hex_words(path, options))
     return _read_table(path, options)
 
@@ -75,7 +76,7 @@ def _recognise(path: PathLike, start: bytes) -> str:
         (_ptu.MAGIC, "ptu"),
         (_QUTAG, "qutag"),
         (_OURS, "ours"),
-        (b"PK\x03\x04", "text"),
+        (_ZIP, "text"),
     ):
         if start.startswith(magic):
             return kind
@@ -92,7 +93,7 @@ def _recognise(path: PathLike, start: bytes) -> str:
 
     dump, plain, words = sample(SWABIAN), sample(TIME_AND_CHANNEL, _QUTAG_HEADER), sample("<u8")
     lit = dump["channel"][dump["type"] == 0]
-    likely = len(dump) and dump["type"].max() <= 4 and ((lit > -4096) & (lit < 4096)).all()
+    likely = len(lit) > len(dump) / 2 and dump["type"].max() <= 4 and abs(lit * 1.0).max() < 4096
     if likely and np.mean(dump["channel"] != 0) > 0.5 and _runs_forward(dump["time"], 1e15) > 0.9:
         return "swabian"
     likely = len(plain) > 1 and 0 <= plain["channel"].min() <= plain["channel"].max() < 256

@@ -64,7 +64,7 @@ def _overview(circuit: Circuit) -> Figure:
     bars.set_linewidth(min(6, 500 / (layout.cells[:, 0].max(initial=0) + 1)))
     if layout.internal_modes == 1:
         bars.set_array(np.cos(np.array(circuit.values[1 : 2 * len(layout.cells) : 2]) / 2) ** 2)
-        figure.colorbar(bars, label="share of the light that crosses")
+        figure.colorbar(bars, ax=axes, label="share of the light that crosses")
     axes.add_collection(bars)
     axes.autoscale()
     axes.invert_yaxis()

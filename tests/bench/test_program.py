@@ -115,7 +115,12 @@ def test_refining_cuts_the_true_infidelity_tenfold(scheme, target, tmp_path):
 def test_calibration_finds_the_hidden_zeros_offsets_and_slopes(scheme, modes, tmp_path):
     errors = {"plate_zero_error_deg": 10, "static_phase_error_rad": 1, "heater_slope_error": 0.1}
     target = haar_unitary(modes, 0)
-    with Bench(programmable_bench(modes, scheme, **errors)) as bench:
+    content = programmable_bench(modes, scheme, **errors)
+    if "rotators" in content:
+        content["rotators"] |= {
+            name: {"driver": "simulated"} for name in ("c1_arm_q1", "c1_arm_q2")
+        }
+    with Bench(content) as bench:
         found, path = calibrate(bench, tmp_path / "fringes")
         bench.use_calibration(path)
         program(bench, target, tmp_path / "set")

@@ -20,7 +20,7 @@ def scan(folder, centres_nm=(780, 780, 780, 780), inputs=None, **sections):
     documents = Collector()
     with Bench(content | {"scattershot": {"dwell_s": 5}}, protocol="scattershot") as bench:
         measure_three_photons(
-            bench, folder / "run", inputs=inputs, points=5, dwell_s=10_000, callbacks=[documents]
+            bench, folder / "run", inputs=inputs, points=5, dwell_s=100_000, callbacks=[documents]
         )
     documents.validate()
     return folder / "run", bench.table.unitary

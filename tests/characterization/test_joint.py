@@ -6,7 +6,7 @@ import scenarios
 
 from lab_driver.characterization import analyze
 from lab_driver.errors import InputError
-from lab_driver.optics import fidelity, frobenius_error, haar_unitary
+from lab_driver.optics import Envelope, fidelity, frobenius_error, haar_unitary
 from lab_driver.simulators import simulate_counts
 
 TRUTH = haar_unitary(5, 0)
@@ -93,9 +93,13 @@ def test_twenty_pairs_a_delay_are_enough():
     ],
 )
 def test_nuisances_envelopes_and_other_sets_of_curves(given, options):
-    result = analyze(simulate_counts(TRUTH, seed=0, **given), bootstrap=0, **options)
+    counts, gamma = simulate_counts(TRUTH, seed=0, **given), given.get("gamma", 0.95)
+    result = analyze(counts, bootstrap=0, **options)
+    if options.get("envelope") == "measured":
+        # A measured shape has the peak 1, so γ takes in the overlap of the spectra.
+        gamma *= Envelope.from_spectra(*counts.spectra, "anticorrelated").peak
     assert frobenius_error(result.unitary, TRUTH) < 0.015
-    assert abs(result.gamma.value - given.get("gamma", 0.95)) < 4 * result.gamma.sigma + 0.002
+    assert abs(result.gamma.value - gamma) < 4 * result.gamma.sigma
     assert result.model_fits
 
 
@@ -110,7 +114,7 @@ def test_missing_measurements_are_named():
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ("swapped cables", "outputs 1 and 2"),
+        ("swapped cables", "cables of outputs 1 and 2"),
         ("drifted matrix", "drift"),
         ("wrong envelope", "envelope"),
         ("inner loss", "loss inside"),

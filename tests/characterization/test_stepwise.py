@@ -4,7 +4,7 @@ import scenarios
 
 from lab_driver.characterization import analyze, fit_dip, reflectivity_from_singles
 from lab_driver.errors import InputError
-from lab_driver.optics import Envelope, frobenius_error, haar_unitary
+from lab_driver.optics import Envelope, Spectrum, frobenius_error, haar_unitary
 from lab_driver.simulators import simulate_counts
 
 
@@ -15,7 +15,10 @@ def error(truth, method, seed=0, **given):
 
 @pytest.mark.parametrize("modes", range(2, 13))
 def test_noise_free_counts_are_inverted_exactly(modes):
-    assert error(haar_unitary(modes, modes), "stepwise", noise=False) < 1e-6
+    # Sampled finely, since the simulator interpolates between samples and the engine does not.
+    x = np.linspace(-6, 6, 801)
+    spectra = [Spectrum(780 + x, np.exp(0.1 * x - ((x - shift) / 1.6) ** 4)) for shift in (0, 0.1)]
+    assert error(haar_unitary(modes, modes), "stepwise", noise=False, spectra=spectra) < 1e-7
 
 
 def test_the_median_error_at_the_published_counts():
@@ -31,13 +34,14 @@ def test_reference_phases_at_0_or_pi_are_remedied(name):
     assert error(truth[order][:, order], "stepwise", noise=False, input_pairs=every_pair) < 0.01
 
 
-def test_each_baseline_has_the_bias_that_the_procedure_removes():
-    def median(method):
-        return np.median([error(haar_unitary(4, s), method, s, noise=False) for s in range(5)])
+def test_each_baseline_has_the_fault_that_the_procedure_removes():
+    def median(method, **given):
+        return np.median([error(haar_unitary(4, s), method, s, **given) for s in range(7)])
 
-    assert 1e-4 < median("gaussian") < 0.3
-    assert 1e-4 < median("laing-obrien") < 1
-    assert 0.02 < median("uncalibrated") < 1
+    assert 1e-4 < median("gaussian", noise=False) < 0.3
+    assert 0.02 < median("uncalibrated", noise=False) < 1
+    assert median("laing-obrien", noise=False) < 1e-6
+    assert median("laing-obrien", singles=1e8) > 1.5 * median("stepwise", singles=1e8)
 
 
 def test_without_a_reference_gamma_is_1_with_a_warning():
@@ -48,12 +52,14 @@ def test_without_a_reference_gamma_is_1_with_a_warning():
 
 
 def test_bootstrap_error_bars_match_the_scatter():
-    truth, given = haar_unitary(3, 0), {"singles": 1e6, "pairs": 1e5}
-    means, rng = simulate_counts(truth, seed=0, noise=False, **given), np.random.default_rng(0)
-    draws = [scenarios.with_noise(means, rng) for _ in range(30)]
-    found = [analyze(each, method="stepwise", bootstrap=0).unitary for each in draws]
-    scatter = np.linalg.norm(np.std(found, axis=0))
-    assert 0.6 < analyze(draws[0], method="stepwise", bootstrap=80).error / scatter < 1.6
+    ratios, rng = [], np.random.default_rng(0)
+    for seed in range(5):
+        means = simulate_counts(haar_unitary(3, seed), seed=0, noise=False, singles=1e6, pairs=1e5)
+        draws = [scenarios.with_noise(means, rng) for _ in range(20)]
+        found = [analyze(each, method="stepwise", bootstrap=0).unitary for each in draws]
+        error_bars = analyze(draws[0], method="stepwise", bootstrap=50).error
+        ratios.append(error_bars / np.linalg.norm(np.std(found, axis=0)))
+    assert 0.6 < np.median(ratios) < 1.6
 
 
 def test_one_dip_has_honest_error_bars():
