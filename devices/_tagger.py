@@ -15,7 +15,7 @@ from ophyd import Component, DeviceStatus, Signal
 
 from lab_driver.devices._counter import CoincidenceCounter
 from lab_driver.devices._signals import ArraySignal, PositiveSignal
-from lab_driver.devices.drivers._interfaces import CounterDriver, Counts
+from lab_driver.devices.drivers._interfaces import CounterDriver, Counts, TagBlock
 from lab_driver.devices.drivers._tag_counter import TagCounter
 from lab_driver.errors import InputError, InstrumentError
 from lab_driver.formats._tags import TagWriter
@@ -77,7 +77,11 @@ class TimeTagger(CoincidenceCounter):
                 name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:8]}.tags"
                 writer = stack.enter_context(TagWriter(Path(self.raw_folder) / name))
                 self.raw_file.put(name)
-            keep = lambda block: writer and writer.write(block.times_ps, block.channels)  # noqa: E731
+
+            def keep(block: TagBlock) -> None:
+                if writer:
+                    writer.write(block.times_ps, block.channels)
+
             if not self.aligning.get():
                 return driver.acquire(preset_s, cancel, keep)
             found = driver.align(preset_s, cancel, keep)

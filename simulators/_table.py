@@ -99,15 +99,15 @@ class OpticalTable:
         hidden = _hidden_matrix(unitary, modes, haar_unitary(modes, truth))
         self.interferometer: Callable[[], Matrix] = lambda: hidden
         self.spectra = _source_spectra(spectra, sources, given.seed)
-        self.input_transmission = truth.uniform(*sorted(given.port_transmission), modes)
-        self.output_transmission = truth.uniform(*sorted(given.port_transmission), modes)
-        self.detector_efficiency = truth.uniform(*sorted(given.detector_efficiency), modes)
+        self.input_transmission = _between(truth, given.port_transmission, modes)
+        self.output_transmission = _between(truth, given.port_transmission, modes)
+        self.detector_efficiency = _between(truth, given.detector_efficiency, modes)
         self._port_phases = np.exp(2j * np.pi * truth.random((2, modes)))
         inlets = [*(str(port + 1) for port in range(modes)), *REFERENCE]
         offsets = truth.uniform(-1, 1, len(inlets)) * given.zero_spread_fs
         self._path_delay_fs = dict(zip(inlets, offsets.tolist(), strict=True))
         self._drift_phases = 2 * np.pi * truth.random((sources, 3))
-        self.herald_efficiency = truth.uniform(*sorted(given.herald_efficiency), sources)
+        self.herald_efficiency = _between(truth, given.herald_efficiency, sources)
         self.source_power = np.ones(sources)
         self.stage_delay_fs = np.zeros(sources)
         self.destinations: Route = (OFF,) * sources
@@ -203,7 +203,13 @@ class OpticalTable:
             gram[b, a] = gram[a, b].conjugate()
         # Quadrature can leave an eigenvalue just below zero.
         lift = max(-np.linalg.eigvalsh(gram)[0], 0)
-        return (gram + lift * np.eye(self.sources)) / (1 + lift)
+        return (gram + lift * np.eye(self.sources, dtype=complex)) / (1 + lift)
+
+
+def _between(
+    rng: np.random.Generator, ends: tuple[float, float], count: int
+) -> NDArray[np.float64]:
+    return rng.uniform(min(ends), max(ends), count)
 
 
 def _hidden_matrix(given: ArrayLike | str, modes: int, haar: Matrix) -> Matrix:

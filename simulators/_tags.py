@@ -102,8 +102,8 @@ class SimulatedTagger(SimulatedDriver):
         transfer, gram, photons = table.transfer(), table.gram(), pairs.sum(axis=0)
         apart = (photons == 1) | (photons > _MOST_INTERFERING)
         for source, column in enumerate(transfer.T):
-            for number in range(int(pairs[source].max(initial=0, where=apart))):
-                place = np.flatnonzero(apart & (pairs[source] > number))
+            for earlier in range(int(pairs[source].max(initial=0, where=apart))):
+                place = np.flatnonzero(apart & (pairs[source] > earlier))
                 masks[place] |= self._draw(_bits(table.modes), np.abs(column) ** 2, len(place))
         together = np.flatnonzero(~apart)
         codes = np.ascontiguousarray(pairs[:, together].T).view(f"V{table.sources}").ravel()

@@ -115,8 +115,8 @@ class _Apt(Axis):
             self._kept_alive = time.monotonic()
         counts, bits = self._request("status", self._STATUS_REQUEST, "<2xl4xL")
         fault, self._fault = self._fault or "a motion error" * bool(bits & _MOTION_ERROR), ""
-        flags = (bool(bits & mask) for mask in (_IN_MOTION, _HOMED, _AT_LIMIT))
-        return Status(counts / self._stage.counts_per_unit, *flags, fault=fault)  # type: ignore[misc]
+        moving, homed, at_limit = (bool(bits & mask) for mask in (_IN_MOTION, _HOMED, _AT_LIMIT))
+        return Status(counts / self._stage.counts_per_unit, moving, homed, at_limit, fault)
 
     def _begin_home(self) -> None:
         self._send("home", frame(_HOME))

@@ -37,7 +37,7 @@ class ESP300(Axis):
         self._travel = (self._scale * self._number("SL?"), self._scale * self._number("SR?"))
         self._speed = self.settings.speed or self._scale * self._number("VA?") or 1.0
         # The queue of errors serves all axes, and so all their drivers.
-        self._errors: dict[int, int] = vars(self._line).setdefault("errors_by_axis", {})
+        self._errors: dict[int, int] = self._line.__dict__.setdefault("errors_by_axis", {})
         self._pop_fault()
 
     def _resynchronise(self) -> None:

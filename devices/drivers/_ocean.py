@@ -63,9 +63,10 @@ class OceanSpectrometer:
         self.settings = OceanSettings.parse({"serial": "given"} | keys if device else keys)
         self._device: Any = None
         self._last = np.zeros(0)
-        self._identity = self._retry(
-            lambda: Identity(self._device.model, self._device.serial_number)
-        )
+        self._identity = self._retry(self._ask_identity)
+
+    def _ask_identity(self) -> Identity:
+        return Identity(self._device.model, self._device.serial_number)
 
     def _connect(self) -> None:
         resource = SOCKET.fullmatch(self.settings.resource or "")

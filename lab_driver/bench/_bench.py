@@ -156,7 +156,7 @@ class Bench:
             driver = ManualRouter(self.config.modes, sources, timeout_s=settings.timeout_s)
         router = InputRouter(driver, name="router")
         if table:
-            _mirror(router.route, lambda v: v == "unknown" or table.route(parse_route(v)))
+            _mirror(router.route, lambda v: None if v == "unknown" else table.route(parse_route(v)))
         return router
 
     def _path(self, source: int) -> SourcePath:

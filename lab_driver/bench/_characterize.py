@@ -121,11 +121,11 @@ def _two_photon_plan(bench: Bench, common: Mapping[str, Any]) -> MsgGenerator[st
     )
 
 
-def heralded_devices(bench: Bench, folder: Path | None) -> tuple[Any, ...]:
+def heralded_devices(bench: Bench, folder: Path | None) -> tuple[Any, Any, Any, Any, Any]:
     """Return the devices that the plans with heralded sources begin with."""
     if folder and bench.config.scattershot.keep_tags:
         bench.counter.raw_folder = folder / "tags"
-    return bench.counter, *bench.stages, bench.router, bench.spectrometer
+    return bench.counter, bench.stages[0], bench.stages[1], bench.router, bench.spectrometer
 
 
 def _scattershot_plan(
@@ -134,11 +134,14 @@ def _scattershot_plan(
     from lab_driver.plans import characterize_scattershot
 
     settings = bench.config.scattershot
+    devices = heralded_devices(bench, folder)
     return characterize_scattershot(
-        *heralded_devices(bench, folder),
+        *devices,
         spectra=bench.spectra,
         align_s=settings.align_s if settings.align else None,
-        **settings.model_dump(include={"sweeps", "dwell_s", "search_range_fs"}),
+        sweeps=settings.sweeps,
+        dwell_s=settings.dwell_s,
+        search_range_fs=settings.search_range_fs,
         **common,
     )
 

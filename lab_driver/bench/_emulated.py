@@ -3,8 +3,6 @@
 import uuid
 from collections import defaultdict
 from contextlib import ExitStack
-from functools import reduce
-from operator import getitem
 from pathlib import Path
 from typing import Any, Self
 
@@ -131,7 +129,9 @@ class EmulatedBench:
             server = Server(wired, "tcp" if model == "ocean" else transport)
             address = {"resource": self._cleanup.enter_context(server).resource}
         for entry in entries:
-            keys: Any = reduce(getitem, entry.place, self.content)
+            keys: Any = self.content
+            for step in entry.place:
+                keys = keys[step]
             for key in ("visa_library", *["serial"] * (model == "ocean")):
                 keys.pop(key, None)
             known = driver_keys(entry.kind, model)

@@ -80,7 +80,7 @@ def parse_bench(
         problems = [_explain(problem) for problem in found]
     else:
         config._origin, config._text, config._folder = origin, text, folder or Path.cwd()
-        problems = [found for e in config.instruments() if (found := _check_driver(config, e))]
+        problems = [wrong for e in config.instruments() if (wrong := _check_driver(config, e))]
     if problems:
         lines = [f"{_locate(origin, text, place)}: {cause}" for place, cause in problems]
         raise InputError("\n".join(lines[:_MOST_PROBLEMS]))

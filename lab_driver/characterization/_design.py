@@ -51,11 +51,12 @@ class Design:
             baseline, contrast = self._fit.levels[model.block_of_curve == number].T
             curves = block.curves
             overlap = self._fit.overlap[model.block_of_point == number]
-            timed = block.envelope and block.duration is not None
-            spent = block.duration if timed else singles_s[block.inputs[0]] / len(overlap)
+            spent = block.duration if block.envelope else None
+            if spent is None:
+                spent = np.full(len(overlap), singles_s[block.inputs[0]] / len(overlap))
             shape = (baseline[:, None] + np.outer(contrast, overlap)) * spent
             rate = max((curves.counts - curves.background).sum(), 0) / shape.sum().clip(1e-300)
-            noise = curves.background.sum(axis=1) / np.sum(spent * np.ones(len(overlap)))
+            noise = curves.background.sum(axis=1) / spent.sum()
             for offset in _OFFSETS_FWHM if block.envelope else (0.0,):
                 delay_fs, depth = 0.0, 0.0
                 if block.envelope:

@@ -167,7 +167,8 @@ class Likelihood:
     def derivatives(self, fit: Fit, with_fisher: bool = True) -> tuple[Floats, Floats]:
         """Return the score and the information, which is made regular where counts are blind."""
         scores, fishers = self.by_block(fit, with_fisher)
-        score = np.bincount(self.place.ravel(), (scores * self.sign).ravel(), self.size)
+        weights = (scores * self.sign).ravel()
+        score = np.asarray(np.bincount(self.place.ravel(), weights, self.size), dtype=float)
         sigma = self.calibration.sigma or 1.0
         score[self.gamma_index] += self.tension(fit.state) / sigma
         if not with_fisher:

@@ -145,7 +145,8 @@ class _Search:
                 scans.append((block, fit_depths(curves, overlap)))
         loops = _start.read_loops(self.amplitude, scans, 1.0)
         gamma = model.calibration.value
-        self.faint = len(loops.weight) > 1 and 0 < np.quantile(loops.weight, 0.75) < _FAINT_WEIGHT
+        weight = float(np.quantile(loops.weight, 0.75)) if len(loops.weight) > 1 else 0.0
+        self.faint = 0 < weight < _FAINT_WEIGHT
         if (model.calibration.sigma or 0) > 0.2 and len(loops.weight):
             # Some curve has |cos β| near 1, so the deepest ones tell γ well enough for a start.
             clear = np.abs(loops.cosine[loops.weight >= np.median(loops.weight)])
@@ -182,7 +183,7 @@ class _Search:
         model = self.model
         starts = _start.candidates(self.amplitude, self._loops(model))
         tried: list[Matrix] = []
-        fits = []
+        fits: list[Fit] = []
         for cost, unitary in starts:
             if cost > 1.3 * starts[0][0] + 8 or len(fits) == (3 if model.modes <= 16 else 1):
                 break

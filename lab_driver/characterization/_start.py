@@ -132,7 +132,7 @@ def candidates(
             ready = open_corners[curves] == 1
             use = curves[ready]
             others = (phases[:, entries[use]] @ SIGNS) * SIGNS[corner[ready]]
-            blind = evidence[entry] < 2 and amplitude.flat[entry] > 0.05
+            blind = bool(evidence[entry] < 2 and amplitude.flat[entry] > 0.05)
             parent, value, cost = _branch(others, cosine[use], weight[use], cost, blind)
             phases = phases[parent]
             phases[:, entry], known[entry] = value, True

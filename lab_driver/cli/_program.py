@@ -147,10 +147,10 @@ def program(
         }
         rows = [
             [
-                number,
+                str(number),
                 f"{each.fidelity:.6f}",
                 "{:.6f} to {:.6f}".format(*each.interval),
-                each.outcome.report,
+                str(each.outcome.report),
             ]
             for number, each in enumerate(done.verifications)
         ]

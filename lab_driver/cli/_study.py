@@ -59,7 +59,8 @@ def study(
                 each, trials=trials, modes=modes, values=values, spectra=lines, seed=seed,
                 scheduler=scheduler, workers=workers, progress=update,
             )  # fmt: skip
-        payload[each] = summary = found.summary() | {"figure": str(found.save(out))}
+        payload[each] = summary = found.summary()
+        summary["figure"] = str(found.save(out))
         columns = [summary["values"], *(m["median"] for m in summary["methods"].values())]
         rows = ([f"{value or 0:.4g}" for value in row] for row in zip(*columns, strict=True))
         texts += ["median trace distance", table([each, *summary["methods"]], rows)]

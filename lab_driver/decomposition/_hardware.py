@@ -113,7 +113,7 @@ def least_squares(
     def normal(x: Floats) -> tuple[float, Floats, Floats]:
         cost, slope, bend = float(np.sum((prior * x) ** 2)), prior**2 * x, np.diag(prior**2)
         for residual, jacobian in rows(x):
-            cost += residual @ residual
+            cost += float(residual @ residual)
             slope, bend = slope + residual @ jacobian, bend + jacobian.T @ jacobian
         return cost, slope, bend
 

@@ -72,7 +72,7 @@ def _measurements(
         pairs.refuse(column >= (modes or counted), pairs.require(name), cause)
     modes = modes or counted
     return Measurements(
-        modes, _singles(singles, *lit, modes), _scans(pairs, ports, by_input), spectra
+        modes, _singles(singles, lit[0], lit[1], modes), _scans(pairs, ports, by_input), spectra
     )
 
 

@@ -47,7 +47,7 @@ def to_json(value: Any) -> Any:
         if np.iscomplexobj(value):
             return matrix_to_json(value)
         if value.dtype.kind == "f" and not np.isfinite(value).all():
-            return np.where(np.isfinite(value), np.asarray(value, dtype=object), None).tolist()
+            return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
         return value.tolist()
     if dataclasses.is_dataclass(value):
         return {
@@ -212,7 +212,7 @@ def _check_shapes(result: Result, path: Path) -> None:
         raise InputError(f"{path}: unitary must be a square matrix of finite numbers")
     for name, shape in (
         ("sigma", (modes, modes)),
-        ("replicates", (*np.shape(result.replicates)[:1], modes, modes)),
+        ("replicates", (*getattr(result.replicates, "shape", ())[:1], modes, modes)),
         ("input_transmission", (modes,)),
         ("output_transmission", (modes,)),
     ):

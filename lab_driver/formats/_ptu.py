@@ -23,7 +23,7 @@ _MOST_HEADER_TAGS = 100_000
 
 
 def _read_header(path: PathLike) -> tuple[dict[str, Any], int]:
-    size, header = Path(path).stat().st_size, {}
+    size, header = Path(path).stat().st_size, dict[str, Any]()
     with Path(path).open("rb") as file:
         file.seek(16)
         for _ in range(_MOST_HEADER_TAGS):

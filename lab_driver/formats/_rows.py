@@ -236,7 +236,8 @@ class Rows:
     def _header(self, above: list[list[str]]) -> list[str]:
         worded = [cells for cells in above if re.search(r"[^\W_]|%", "".join(cells))]
         for rows in ([cells for cells in worded if not _is_comment(cells)], worded):
-            *earlier, last = [[], *(self._as_names(cells) for cells in rows[-2:])]
+            named: list[list[str]] = [[], *(self._as_names(cells) for cells in rows[-2:])]
+            *earlier, last = named
             if last and all(map(_UNIT.fullmatch, last)) and self._is_header(earlier[-1]):
                 units = chain(last, [""] * len(earlier[-1]))
                 return list(map(_with_unit, earlier[-1], units))

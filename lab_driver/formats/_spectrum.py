@@ -70,7 +70,7 @@ def read_axis(table: Table, column: int) -> tuple[Floats, Floats]:
         line for line in table.preamble if re.search(r"x_?axis_?(unit|mode)", column_key(line))
     ]
     named = (_unit_in(text) for text in (*table.names[column : column + 1], *stated))
-    unit = table.options.spectrum_unit or next(filter(None, named), None) or _guess(table, values)
+    unit = next(filter(None, (table.options.spectrum_unit, *named)), "") or _guess(table, values)
     if unit in _NM_PER_UNIT:
         return values * _NM_PER_UNIT[unit], np.ones(len(values))
     return _NM_TIMES_UNIT[unit] / values, (values / np.median(values)) ** 2

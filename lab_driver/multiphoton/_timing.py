@@ -35,7 +35,7 @@ def fit_timing(
     """
     from scipy.optimize import least_squares
 
-    envelopes = [Envelope.from_spectra(*(spectra[k] for k in pair.photons)) for pair in pairs]
+    envelopes = [Envelope.from_spectra(spectra[a], spectra[b]) for (a, b), *_ in pairs]
     scale = np.array([envelopes[0].fwhm_fs, envelopes[0].fwhm_fs, 1.0])
     start = np.array([*start_fs, 0.9]) / scale
 

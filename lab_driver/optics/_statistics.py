@@ -30,7 +30,8 @@ def tail_probability(observed: float, replicates: ArrayLike) -> float:
     """
     from scipy.special import gammaincc
 
-    mean, variance = float(np.mean(replicates)), float(np.var(replicates, ddof=1))
+    values = np.asarray(replicates, dtype=float)
+    mean, variance = float(values.mean()), float(values.var(ddof=1))
     if mean < 1e-9 or variance < 1e-18:
         return float(observed <= mean + 1e-6)
     return float(gammaincc(mean**2 / variance, max(observed, 0.0) * mean / variance))

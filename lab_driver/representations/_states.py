@@ -87,7 +87,7 @@ def _reduce(highest: Polynomial, modes: int) -> list[tuple[Pattern, Polynomial]]
         return [((row,), highest)]
     sets = _search(highest, modes)
     taken: dict[Weight, list[Polynomial]] = defaultdict(list)
-    found = []
+    found: list[tuple[Pattern, Polynomial]] = []
     while True:
         vertex = max(sets, key=lambda weight: len(sets[weight]) - len(taken[weight]))
         left = (_remainder(state, taken[vertex]) for state in sets[vertex])

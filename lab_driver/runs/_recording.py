@@ -148,7 +148,7 @@ class Recording:
         """Return the counts so far, or those of the points given, as the engine takes them."""
         about = self.about
         points = self.points if points is None else points
-        spectra = []
+        spectra: list[Spectrum] = []
         while len(spectra) in self.spectra:
             spectra.append(self.spectra[len(spectra)])
         if about["protocol"] == "scattershot":

@@ -45,8 +45,8 @@ def compare_three_folds(
     pairs = []
     for a, b in itertools.combinations(range(3), 2):
         chosen = (sources[a], sources[b])
-        counts = everything.counts(chosen, two.tolist())
-        pairs.append(PairCounts((a, b), two, *counts, everything.exposure(chosen)))
+        found = everything.counts(chosen, two.tolist())
+        pairs.append(PairCounts((a, b), two, *found, everything.exposure(chosen)))
     staged, all_staged = (
         np.column_stack([each.delays_fs(source) for source in sources])
         for each in (grid, everything)

@@ -147,7 +147,9 @@ def run_study(
             seed,
             range(first, min(first + _BATCH_TRIALS, trials)),
             modes,
-            *((0.98, value, 100) if kind == "counts" else (value, 1e8, 50)),
+            0.98 if kind == "counts" else value,
+            value if kind == "counts" else 1e8,
+            100 if kind == "counts" else 50,
             _METHODS[kind],
             samples * 2 if len(samples) == 1 else samples,
         )

@@ -43,7 +43,7 @@ def copy_in(
         backward += times[tag + 1] < times[tag]
     for tag in range(len(times) if delayed else 0):
         held[tag] += delays[slots[tag] & np.uint8(63)]
-    return highest, backward, delayed
+    return int(highest), backward, delayed
 
 
 @_compiled
@@ -158,7 +158,7 @@ def count_crowds(
                 joined[slot] += 1
                 closed, masks[written] = end, mask
                 written += one
-    return np.int64(written), closed
+    return np.int64(written), closed  # type: ignore[return-value]
 
 
 @_compiled

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
+from typing import ClassVar
 
 from lab_driver.simulators._drivers import SimulatedAxis
 from lab_driver.simulators.emulators._emulator import WIRE_FAULTS, Emulator, Faults
@@ -19,6 +20,7 @@ class Motor:
 
     def __init__(self, axis: SimulatedAxis, faults: Faults, speedup: float) -> None:
         self.axis, self._faults, self._speedup = axis, faults, speedup
+        self._end = 0.0
         self.power_cycle()
 
     def power_cycle(self) -> None:
@@ -83,7 +85,7 @@ class Controller(Emulator):
     motors : dict of Motor
     """
 
-    FAULTS = MOTION_FAULTS
+    FAULTS: ClassVar[tuple[str, ...]] = MOTION_FAULTS
 
     def __init__(self, axes: Mapping[int, SimulatedAxis], speedup: float = 1.0) -> None:
         super().__init__()

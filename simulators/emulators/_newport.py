@@ -117,7 +117,7 @@ class Esp300Emulator(_Newport):
 
     def _obey(self, command: bytes) -> None:
         parts = _COMMAND.fullmatch(command.decode("latin-1").upper())
-        address, name, value = (int(parts[1] or 0), *parts.groups()[1:]) if parts else (0, "", "")
+        address, name, value = (int(parts[1] or 0), parts[2], parts[3]) if parts else (0, "", "")
         motor = self.motors.get(address)
         if name == "VE":
             self.reply("ESP301 Version 3.0.1 emulated\r\n")

@@ -7,7 +7,7 @@ from lab_driver.simulators._drivers import SimulatedAxis
 from lab_driver.simulators.emulators._motor import MOTION_FAULTS, Controller, Motor
 
 # Counts for each unit, and for each unit a second. The first of a model is its usual stage.
-_SCALES = {
+_SCALES: dict[str, dict[str, tuple[float, float]]] = {
     "kdc101": {
         "Z8": (34304, 767367.49),
         "Z9": (34554.9, 772981.37),
