@@ -12,6 +12,13 @@ from lab_driver.errors import InputError
 class ArraySignal(Signal):
     """An array whose description holds its NumPy type, without which Tiled stores floats."""
 
+    def read(self) -> dict[str, Any]:
+        """Return the reading; a matrix as lists, since Tiled's tables take no other small one."""
+        reading = super().read()
+        if np.ndim(value := reading[self.name]["value"]) > 1:
+            reading[self.name]["value"] = np.asarray(value).tolist()
+        return reading
+
     def describe(self) -> dict[str, Any]:
         """Return the data key."""
         value = np.asarray(self.get())

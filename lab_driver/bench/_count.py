@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -134,6 +135,9 @@ def count_files(
     """
     if shift_ps is not None:
         whole_ps(shift_ps, "the shift", 2 * (window_ps or 0) + 1)
+    if scheduler or executor:
+        # Their workers stand in another folder.
+        paths = [Path(path).absolute() for path in paths]
     work = partial(
         _count_file, window_ps=window_ps, delays_ps=dict(delays_ps or {}), align=align,
         shift_ps=shift_ps, disorder_ps=max_disorder_ps, reading=reading,

@@ -76,7 +76,7 @@ class Result:
 
     @property
     def error(self) -> float | None:
-        """The Frobenius norm of the error bars: the error to expect in the whole matrix."""
+        """The Frobenius norm of the error bars: the error to expect, in ``gauge``."""
         return None if self.sigma is None else float(np.linalg.norm(self.sigma))
 
     def _replicates(self) -> NDArray[np.complex128]:

@@ -30,7 +30,7 @@ def draw_progress(figure: Figure, measurements: Measurements, result: Result | N
             dips.plot(scan.delay_fs[order], rates[curve, order], ".-", linewidth=0.8, label=label)
         named = f"inputs {scan.inputs[0] + 1},{scan.inputs[1] + 1}"
         dips.set(title=named if measurements.scans else "reference splitter", ylim=(0, None))
-        dips.legend(title="outputs", fontsize="small", ncols=2, loc="lower left")
+        dips.legend(title="outputs", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     if result is None:
         for axes in (amplitudes, phases):
             axes.set_axis_off()

@@ -95,11 +95,14 @@ def read_tiled(address: str) -> list[tuple[str, Document]]:
         parent = f"/api/v1/metadata{parent}"
     container = connect(urlunsplit(parts._replace(path=f"{parent}/")))
     with _talking_to(address):
+        import dask
+
         last = container[uid]
         earlier = last.metadata["start"].get(METADATA_KEY, {}).get("resumes", [])
-        return [
-            pair for run in (*(container[u] for u in earlier), last) for pair in _documents(run)
-        ]
+        runs = [*(container[each] for each in earlier), last]
+        # Tiled reads tables through Dask, which would turn a cell that holds an array into text.
+        with dask.config.set({"dataframe.convert-string": False}):
+            return [pair for run in runs for pair in _documents(run)]
 
 
 def _documents(run: Any) -> Iterator[tuple[str, Document]]:

@@ -66,9 +66,9 @@ AXES = {
         {"model": "smc100"},
         """
         from qmi.core.context import QMI_Context
-        from qmi.instruments.newport import Newport_SMC100CC
+        from qmi.instruments.newport import Newport_Smc100Cc
         from qmi.instruments.newport.actuators import TRB6CC
-        stage = Newport_SMC100CC(QMI_Context("test"), "stage", "serial:" + port, "0", {1: TRB6CC})
+        stage = Newport_Smc100Cc(QMI_Context("test"), "stage", "serial:" + port, "0", {1: TRB6CC})
         stage.open()
         stage.home_search()
         time.sleep(1)
@@ -178,12 +178,12 @@ def test_s15lib_reads_counts_and_tags():
     script = """
         from S15lib.instruments.usb_counter_fpga import TimestampTDC1
         tagger = TimestampTDC1(port)
-        counts = tagger.get_counts(0.2)
-        times, masks = tagger.get_timestamps(0.2)
+        counts = tagger.get_counts(2)
+        times, masks = tagger.get_timestamps(2)
         for channel, count in enumerate(counts):
             tags = sum(mask[3 - channel] == "1" for mask in masks)
             assert count > 30 and abs(tags - count) < 6 * (2 * count) ** 0.5, (tags, count)
-        assert 1.5e8 < times[-1] - times[0] < 2.1e8
+        assert 1.9e9 < times[-1] - times[0] < 2.01e9
         """
     assert drive("tdc1", script).commands[b"INPKT"] == 1
 
