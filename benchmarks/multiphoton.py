@@ -10,7 +10,7 @@ import thewalrus
 
 from lab_driver.multiphoton import distribution, immanant, permanent
 from lab_driver.optics import haar_unitary
-from lab_driver.representations import d_matrix
+from lab_driver.representations import d_matrix, partitions
 
 
 def wall_seconds(work):
@@ -57,19 +57,12 @@ def distributions():
     )
 
 
-def partitions(total, largest):
-    if total == 0:
-        yield ()
-    for first in range(min(total, largest), 0, -1):
-        yield from ((first, *rest) for rest in partitions(total - first, first))
-
-
 def immanants():
     matrix = haar_unitary(10, 0)
     immanant(matrix[:4, :4], (2, 2))
     times = [
         _harness.cpu_seconds(lambda p=p: immanant(matrix, p), 1, warm_up=False)
-        for p in partitions(10, 10)
+        for p in partitions(10)
     ]
     return f"The slowest of the {len(times)} immanants at n = 10 takes {1e3 * max(times):.0f} ms."
 

@@ -80,7 +80,7 @@ def test_stock_scan_records_fs_mm_and_every_pair(RE, stage, counter):
     documents.validate()
     assert documents.column("delay") == pytest.approx([-500, 0, 500])
     assert documents.column("delay_position_mm")[1] == pytest.approx(12.5)
-    pairs = documents.column("counter_pairs")[0]
+    pairs = np.array(documents.column("counter_pairs")[0])
     assert pairs.shape == (3, 3) and (pairs == pairs.T).all() and pairs.sum() > 0
     configuration = documents.named("descriptor")[0]["configuration"]["delay"]["data"]
     assert configuration["delay_passes"] == 2 and configuration["delay_zero_mm"] == 12.5
