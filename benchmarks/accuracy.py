@@ -125,7 +125,7 @@ if __name__ == "__main__":
         "assumes a steady source, which the fit does not.",
         against_bound(),
         "## Wrong optima, and few counts",
-        "A wrong optimum would show as an error of 0.1 or more, or as a rejected model.",
+        "A wrong optimum would show as an error of 0.1 or more. A rejection is a false alarm.",
         wrong_optima(),
         "## Matrices that people build",
         built(),

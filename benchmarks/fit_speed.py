@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import _harness
@@ -13,6 +12,9 @@ from lab_driver.characterization import analyze
 from lab_driver.formats import read_count_tables, write_count_tables
 from lab_driver.optics import frobenius_error, haar_unitary
 from lab_driver.simulators import simulate_counts
+
+sys.path.insert(0, str(_harness.ROOT / "tests" / "support"))
+from scenarios import published_curves
 
 
 def five_ports():
@@ -40,16 +42,13 @@ def from_tables(folder, modes):
 
 
 def row(modes):
-    """Keep the published curves: those that hold one of the first two inputs, and outputs."""
-    counts = simulate_counts(haar_unitary(modes, 0), seed=0)
-    kept = counts.scans[0].outputs[:, 0] < 2
-    scans = tuple(replace(s, outputs=s.outputs[kept], counts=s.counts[kept]) for s in counts.scans)
+    counts = published_curves(simulate_counts(haar_unitary(modes, 0), seed=0))
     with tempfile.TemporaryDirectory() as folder:
-        write_count_tables(replace(counts, scans=scans), folder)
+        write_count_tables(counts, folder)
         done = subprocess.run(
             [sys.executable, __file__, folder, str(modes)], stdout=subprocess.PIPE
         )
-    return [modes, len(scans) * kept.sum(), *json.loads(done.stdout)]
+    return [modes, sum(len(scan.outputs) for scan in counts.scans), *json.loads(done.stdout)]
 
 
 if __name__ == "__main__" and len(sys.argv) > 1:

@@ -17,6 +17,7 @@ _GRID = np.linspace(-np.pi, np.pi, 120, endpoint=False)
 _WAVES = np.exp(1j * np.outer([1, 2], _GRID))
 _BLIND_GUESSES = np.arange(0, len(_GRID), 10)
 _BEAM = 48
+_LONGEST_COLUMN = 12
 # The phases found before are inexact too, which limits what one more curve can say.
 _LEAST_SIGMA = 0.04
 _ORTHOGONALITY_SIGMA = 0.05
@@ -102,51 +103,87 @@ def candidates(
     A cosine leaves a sign open, so a beam of the best partial solutions is kept. With ``rng`` the
     order and the weights are shaken, for another try.
     """
-    modes = len(amplitude)
-    entries, cosine, weight = loops
     if rng is not None:
-        weight = weight * rng.exponential(size=len(weight)) ** 2
-    known = np.zeros(modes**2, dtype=bool)
-    known[gauge_entries(amplitude, entries, weight)] = True
-    order = np.argsort(entries.ravel(), kind="stable")
-    bounds = np.searchsorted(entries.ravel()[order], np.arange(modes**2 + 1))
-    open_corners = (~known[entries]).sum(axis=1)
-    evidence = np.zeros(modes**2)
+        loops = loops._replace(weight=loops.weight * rng.exponential(size=len(loops.weight)) ** 2)
+    found = _Beam(amplitude, loops).by_column()
+    if len(amplitude) > _LONGEST_COLUMN:
+        found += _Beam(amplitude, loops).by_evidence()
+    return sorted(found, key=lambda each: each[0])
 
-    def announce(curves: NDArray[np.intp]) -> None:
-        ready = curves[open_corners[curves] == 1]
-        np.add.at(evidence, entries[ready].ravel(), np.repeat(weight[ready], 4))
 
-    announce(np.arange(len(entries)))
-    phases, cost = np.zeros((1, modes**2)), np.zeros(1)
-    done: list[int] = []
-    while len(done) < modes:
-        waiting = ~known.reshape(modes, modes)
-        reach = np.where(waiting, np.log1p(evidence.reshape(modes, modes)), 0).sum(axis=0)
-        merit = np.where(waiting.any(axis=0), reach / waiting.sum(axis=0).clip(1), np.inf)
-        merit[done] = -1
-        column = int(merit.argmax())
-        while len(rows := np.flatnonzero(~known[column::modes])):
-            entry = int(rows[evidence[rows * modes + column].argmax()]) * modes + column
-            curves, corner = np.divmod(order[bounds[entry] : bounds[entry + 1]], 4)
-            ready = open_corners[curves] == 1
-            use = curves[ready]
-            others = (phases[:, entries[use]] @ SIGNS) * SIGNS[corner[ready]]
-            blind = bool(evidence[entry] < 2 and amplitude.flat[entry] > 0.05)
-            parent, value, cost = _branch(others, cosine[use], weight[use], cost, blind)
-            phases = phases[parent]
-            phases[:, entry], known[entry] = value, True
-            open_corners[curves] -= 1
-            announce(curves)
-        partial = amplitude[:, [column, *done]] * np.exp(
-            1j * phases.reshape(-1, modes, modes)[:, :, [column, *done]]
-        )
+class _Beam:
+    """The best partial solutions, extended by one phase at a time."""
+
+    def __init__(self, amplitude: Floats, loops: Loops) -> None:
+        self.amplitude, self.loops, self.modes = amplitude, loops, len(amplitude)
+        entries, size = loops.entries, amplitude.size
+        self.known = np.zeros(size, dtype=bool)
+        self.known[gauge_entries(amplitude, entries, loops.weight)] = True
+        self.order = np.argsort(entries.ravel(), kind="stable")
+        self.bounds = np.searchsorted(entries.ravel()[self.order], np.arange(size + 1))
+        self.open_corners = (~self.known[entries]).sum(axis=1)
+        self.evidence, self.witnesses = np.zeros(size), np.zeros(size)
+        self._announce(np.arange(len(entries)))
+        self.phases, self.cost = np.zeros((1, size)), np.zeros(1)
+
+    def _announce(self, curves: NDArray[np.intp]) -> None:
+        ready = curves[self.open_corners[curves] == 1]
+        places, weight = self.loops.entries[ready].ravel(), np.repeat(self.loops.weight[ready], 4)
+        np.add.at(self.evidence, places, weight)
+        np.add.at(self.witnesses, places, np.log1p(weight))
+
+    def _add(self, entry: int) -> None:
+        entries, cosine, weight = self.loops
+        curves, corner = np.divmod(self.order[self.bounds[entry] : self.bounds[entry + 1]], 4)
+        ready = self.open_corners[curves] == 1
+        use = curves[ready]
+        others = (self.phases[:, entries[use]] @ SIGNS) * SIGNS[corner[ready]]
+        blind = bool(self.evidence[entry] < 2 and self.amplitude.flat[entry] > 0.05)
+        parent, value, self.cost = _branch(others, cosine[use], weight[use], self.cost, blind)
+        self.phases = self.phases[parent]
+        self.phases[:, entry], self.known[entry] = value, True
+        self.open_corners[curves] -= 1
+        self._announce(curves)
+
+    def _charge_for_overlaps(self, column: int, others: list[int]) -> None:
+        chosen = [column, *others]
+        phases = self.phases.reshape(-1, self.modes, self.modes)[:, :, chosen]
+        partial = self.amplitude[:, chosen] * np.exp(1j * phases)
         overlaps = np.einsum("ki,kij->kj", partial[:, :, 0].conj(), partial[:, :, 1:])
-        cost = cost + (np.abs(overlaps) ** 2).sum(axis=1) / _ORTHOGONALITY_SIGMA**2
-        done.append(column)
-    best = np.argsort(cost)[:8]
-    matrices = amplitude * np.exp(1j * phases[best].reshape(-1, modes, modes))
-    return [(float(c), nearest_unitary(m)) for c, m in zip(cost[best], matrices, strict=True)]
+        self.cost = self.cost + (np.abs(overlaps) ** 2).sum(axis=1) / _ORTHOGONALITY_SIGMA**2
+
+    def _best(self) -> list[tuple[float, Matrix]]:
+        best = np.argsort(self.cost)[:8]
+        phases = self.phases[best].reshape(-1, self.modes, self.modes)
+        matrices = map(nearest_unitary, self.amplitude * np.exp(1j * phases))
+        return list(zip(self.cost[best].tolist(), matrices, strict=True))
+
+    def by_column(self) -> list[tuple[float, Matrix]]:
+        """Finish one column after another, so that orthogonality prunes the beam early."""
+        modes, done = self.modes, list[int]()
+        while len(done) < modes:
+            waiting = ~self.known.reshape(modes, modes)
+            reach = np.where(waiting, np.log1p(self.evidence.reshape(modes, modes)), 0).sum(axis=0)
+            merit = np.where(waiting.any(axis=0), reach / waiting.sum(axis=0).clip(1), np.inf)
+            merit[done] = -1
+            column = int(merit.argmax())
+            while len(rows := np.flatnonzero(~self.known[column::modes])):
+                self._add(int(rows[self.evidence[rows * modes + column].argmax()]) * modes + column)
+            self._charge_for_overlaps(column, done)
+            done.append(column)
+        return self._best()
+
+    def by_evidence(self) -> list[tuple[float, Matrix]]:
+        """Always take the phase that the most curves speak of.
+
+        Where the first phase is near 0 or π, a long column leaves more signs open than the beam
+        holds. This order settles each at once, through the next column.
+        """
+        while not self.known.all():
+            self._add(int(np.where(self.known, -1, self.witnesses).argmax()))
+        for column in range(self.modes):
+            self._charge_for_overlaps(column, list(range(column)))
+        return self._best()
 
 
 def _branch(

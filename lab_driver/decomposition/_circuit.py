@@ -73,11 +73,9 @@ class Circuit:
     @cached_property
     def elements(self) -> list[Element]:
         """The elements in the order in which light meets them."""
-        values = iter(self.values)
-        return [
-            Element(name, kind, path, None if kind == "splitter" else next(values))
-            for name, kind, path, _ in self.layout.parts
-        ]
+        values, (names, kinds, paths, _) = iter(self.values), self.layout._columns()
+        settings = [None if kind == "splitter" else next(values) for kind in kinds]
+        return list(map(Element._make, zip(names, kinds, paths, settings, strict=True)))
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -88,17 +88,29 @@ class Layout:
     @cached_property
     def parts(self) -> tuple[Part, ...]:
         """Every part, in the order in which light meets them."""
-        parts: list[Part] = []
-        for number, upper in enumerate(self.cells[:, 1].tolist(), 1):
-            cell = f"c{number}"
-            parts += self._internal(f"{cell}_upper", upper, phase=f"{cell}_phi")
-            parts += self._internal(f"{cell}_lower", upper + 1, phase=None)
-            parts.append(Part(f"{cell}_split", "splitter", upper, True))
-            parts += self._internal(f"{cell}_arm", upper, phase=f"{cell}_theta", diagonal=True)
-            parts.append(Part(f"{cell}_join", "splitter", upper, True))
-        for path in range(self.paths):
-            parts += self._internal(f"out{path + 1}", path, phase=f"out{path + 1}_phase")
-        return tuple(parts)
+        return tuple(map(Part, *self._columns()))
+
+    def _columns(self) -> tuple[list[str], list[Kind], list[int], list[bool]]:
+        """Return each field of the parts as a list, which a large mesh builds far faster."""
+        cell = [
+            *self._internal("_upper", 0, phase="_phi"),
+            *self._internal("_lower", 1, phase=None),
+            Part("_split", "splitter", 0, True),
+            *self._internal("_arm", 0, phase="_theta", diagonal=True),
+            Part("_join", "splitter", 0, True),
+        ]
+        names, kinds, paths, fixed = [], [], [], []
+        for prefix, pattern, places in (
+            ("c", cell, self.cells[:, 1]),
+            ("out", list(self._internal("", 0, phase="_phase")), np.arange(self.paths)),
+        ):
+            stems = [f"{prefix}{number + 1}" for number in range(len(places))]
+            endings = [part.name for part in pattern]
+            names += [stem + ending for stem in stems for ending in endings]
+            kinds += [part.kind for part in pattern] * len(places)
+            paths += np.add.outer(places, [part.path for part in pattern]).ravel().tolist()
+            fixed += [part.fixed for part in pattern] * len(places)
+        return names, kinds, paths, fixed
 
     def _internal(
         self, name: str, path: int, phase: str | None, diagonal: bool = False

@@ -75,6 +75,15 @@ def test_the_phases_of_dark_entries_are_reported_as_unknown():
     assert set(result.undetermined_phases) >= set(map(tuple, np.argwhere(truth == 0).tolist()))
 
 
+def test_a_large_matrix_whose_first_phase_is_nearly_real():
+    truth = haar_unitary(24, 0)
+    phases = np.angle(truth[1:, 1:] * truth[0, 0] / np.outer(truth[1:, 0], truth[0, 1:]))
+    row, column = np.unravel_index(abs(np.sin(phases)).argmin(), phases.shape)
+    truth[[1, row + 1]] = truth[[row + 1, 1]]
+    truth[:, [1, column + 1]] = truth[:, [column + 1, 1]]
+    assert error(scenarios.published_curves(simulate_counts(truth, seed=0)), truth) < 0.05
+
+
 def test_twenty_pairs_a_delay_are_enough():
     counts = simulate_counts(TRUTH, seed=0, pairs=20)
     assert any((scan.counts == 0).any() for scan in counts.scans)

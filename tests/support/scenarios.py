@@ -88,6 +88,13 @@ def cramer_rao(unitary, seed, **options):
     )
 
 
+def published_curves(counts):
+    """Keep the (2m − 3)² curves that hold one of the first two outputs."""
+    kept = counts.scans[0].outputs[:, 0] < 2
+    scans = (replace(s, outputs=s.outputs[kept], counts=s.counts[kept]) for s in counts.scans)
+    return replace(counts, scans=tuple(scans))
+
+
 def with_noise(measurements, rng):
     """Return Poisson counts about the means in noise-free measurements."""
 
