@@ -15,25 +15,26 @@ LONG = {"dwell_s": 10, "singles_s": 10}
 
 def run(modes, seed, measurement, **goals):
     recording = Recording()
-    sections = {"simulation": {"seed": seed}, "analysis": {"bootstrap": 0}}
-    content = simulated_bench(modes, measurement=measurement, **sections)
+    content = simulated_bench(modes, measurement=measurement, simulation={"seed": seed})
     with tempfile.TemporaryDirectory() as folder, Bench(content) as bench:
         result = characterize(bench, folder, callbacks=[recording], **goals).result
         true_error = frobenius_error(result.unitary, bench.table.unitary)
-    fitted = sum(point.duration_s for point in recording.points if point.step != "search")
-    return sum(point.duration_s for point in recording.points), fitted, result.error, true_error
+    aligned = np.sqrt(np.mean([frobenius_error(r, result.unitary) ** 2 for r in result.replicates]))
+    seconds = sum(point.duration_s for point in recording.points if goals or point.step != "search")
+    return seconds, result.error, aligned, true_error
 
 
 def row(modes):
     uniform = np.array([run(modes, seed, LONG) for seed in range(SEEDS)])
-    aimed = np.array([run(modes, s, {}, target_error=uniform[s, 2]) for s in range(SEEDS)])
-    shares, rms = aimed[:, 0] / uniform[:, 1], np.sqrt(np.mean([uniform**2, aimed**2], axis=1))
+    aimed = np.array([run(modes, s, {}, target_error=uniform[s, 1]) for s in range(SEEDS)])
+    time, *errors = (aimed / uniform).T
+    shares = [time, time * errors[0] ** 2, time * errors[1] ** 2]
+    true = np.sqrt(np.mean([uniform[:, 3] ** 2, aimed[:, 3] ** 2], axis=1))
     return [
         modes,
-        f"{np.median(uniform[:, 1]):.0f} s",
-        f"{np.median(shares):.2f}",
-        f"{shares.max():.2f}",
-        *(f"{rms[0, k]:.5f} / {rms[1, k]:.5f}" for k in (2, 3)),
+        f"{np.median(uniform[:, 0]):.0f} s",
+        *(f"{np.median(share):.2f} ({share.max():.2f})" for share in shares),
+        f"{true[0]:.4f} / {true[1]:.4f}",
     ]
 
 
@@ -43,11 +44,13 @@ if __name__ == "__main__":
         "Measuring towards a target",
         f"On {SEEDS} simulated benches of each size, the uniform scan counts for 10 s at each of "
         "41 delays, and 10 × 10 s of singles for each input. The size of its error bars is then "
-        "the target of a second run. Both are analysed by the joint fit. The share is the second "
-        "run's whole counting time, over the first's without its searches for the dips. Errors "
-        "are rms, uniform / targeted.",
+        "the target of a second run. Both are analysed by the joint fit.",
+        "Each share is the second run's whole counting time over the first's without its searches "
+        "for the dips: the median, and the worst in brackets. The last two are scaled as 1 / error² "
+        "to equal errors, as reported and after the best port phases. The true errors are rms and "
+        "unscaled, uniform / targeted.",
         _harness.table(
-            ["ports", "uniform", "median share", "worst share", "error bars", "true error"],
+            ["ports", "uniform", "as run", "equal error bars", "equal aligned error", "true error"],
             map(row, (3, 5)),
         ),
     )
