@@ -46,7 +46,7 @@ if __name__ == "__main__":
         "41 delays, and 10 × 10 s of singles for each input. The size of its error bars is then "
         "the target of a second run. Both are analysed by the joint fit.",
         "Each share is the second run's whole counting time over the first's without its searches "
-        "for the dips: the median, and the worst in brackets. The last two are scaled as 1 / error² "
+        "for the dips: the median, and the worst in brackets. The last two go as 1 / error² "
         "to equal errors, as reported and after the best port phases. The true errors are rms and "
         "unscaled, uniform / targeted.",
         _harness.table(

@@ -20,7 +20,6 @@ from lab_driver.runs._two_photon import inputs_of
 _MARGIN = 0.88
 _MOST_ROUNDS = 12
 _GROWTH = 3.0
-POINT_S = 60.0
 _MOST_POINTS_A_VISIT = 200
 
 
@@ -69,12 +68,13 @@ def two_photon_rounds(
         for point in session.passed:
             if point.step == SINGLES and set(REFERENCE).isdisjoint(point.route):
                 singles_s[next(iter(inputs_of(point.route).values()))] += point.duration_s
-        plan = partial(design.next_round, singles_s, goal(target_error), most_s)
+        # The last tenth of the budget is kept for the dark counts.
+        left_s = (time_budget_s or math.inf) - session.counted_s
+        plan = partial(design.next_round, singles_s, goal(target_error), min(most_s, 0.9 * left_s))
         visits = yield from compute(plan)
         session.expected_s = session.counted_s + sum(visit.duration_s for visit in visits)
         for place, visit in enumerate(visits):
-            # Short points, so that little is lost if the run is cut off.
-            points = min(math.ceil(visit.duration_s / POINT_S), _MOST_POINTS_A_VISIT)
+            points = min(math.ceil(visit.duration_s / _steps.POINT_S), _MOST_POINTS_A_VISIT)
             dwell_s, series = visit.duration_s / points, f"round{number}.{place}."
             if len(visit.inputs) == 1:
                 (port,) = to_ports(*visit.inputs)
@@ -83,3 +83,5 @@ def two_photon_rounds(
                 route = routes[min(visit.inputs), max(visit.inputs)]
                 delays_fs = _steps.within_limits(session.stages[0], [visit.delay_fs] * points)
                 yield from _steps.take_scan(session, route, delays_fs, dwell_s, series)
+        left_s = (time_budget_s or math.inf) - session.counted_s
+        yield from _steps.top_up_dark(session, f"round{number}.", 0.99 * left_s)

@@ -153,7 +153,7 @@ class _Sweeper:
                 return
             wanted_s = session.counted_s * ((design.error / _rounds.goal(target_error)) ** 2 - 1)
             round_s = float(np.clip(wanted_s, 0.05 * most_s, most_s))
-            sweeps = max(2, math.ceil(round_s / _rounds.POINT_S / len(self._steps)))
+            sweeps = max(2, math.ceil(round_s / _steps.POINT_S / len(self._steps)))
             yield from self.sweep(sweeps, round_s / sweeps / len(self._steps))
 
 

@@ -1,6 +1,7 @@
 """The steps of the two-photon protocol, as stubs inside an open run."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,11 +14,14 @@ from lab_driver.errors import InputError, RunError
 from lab_driver.optics import Envelope, Spectrum
 from lab_driver.plans._session import Session, require_positive
 from lab_driver.plans._spectra import take_spectra
-from lab_driver.runs._points import SCAN, SEARCH, SINGLES, Point, dark_rates_hz
+from lab_driver.runs._points import DARK, SCAN, SEARCH, SINGLES, Point, dark_rates_hz
 from lab_driver.runs._two_photon import to_scan
 
 SCAN_SPAN_FWHM = 5.0
 SEARCH_SHARE = 0.25
+# Long counts are cut into points, so that little is lost if the run is cut off.
+POINT_S = 60.0
+_DARK_EXCESS = 4.0
 SEARCH_FWHM = 8
 _SEARCH_STEP_FWHM = 0.5
 SEARCH_POINTS = 2 * round(SEARCH_FWHM / _SEARCH_STEP_FWHM) + 1
@@ -72,6 +76,27 @@ def take_singles(
     """Count repeatedly, with the first source alone at one input."""
     for repetition in range(repetitions):
         yield from session.count(SINGLES, f"{series}{repetition}", only(0, destination), duration_s)
+
+
+def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[None]:
+    """Count in the dark until its rate, which the fit takes as exact, adds little to any error."""
+    dark_hz, lit = dark_rates_hz(session.passed), defaultdict(list)
+    if not np.any(dark_hz):
+        return
+    for point in session.passed:
+        if point.step == SINGLES and set(REFERENCE).isdisjoint(point.route):
+            lit[point.route].append(point)
+    wanted_s = 0.0
+    for points in lit.values():
+        seconds, counts = sum(p.duration_s for p in points), sum(p.singles for p in points)
+        dark_share = np.max(dark_hz * seconds / np.maximum(counts, 1))
+        wanted_s = max(wanted_s, _DARK_EXCESS * seconds * min(float(dark_share), 1.0))
+    counted_s = sum(point.duration_s for point in session.passed if point.step == DARK)
+    if (more_s := min(wanted_s - counted_s, most_s)) > 0.2 * counted_s:
+        session.expected_s += more_s
+        parts = math.ceil(more_s / POINT_S)
+        for part in range(parts):
+            yield from session.count(DARK, f"{series}{part}", (), more_s / parts)
 
 
 def search_dip(

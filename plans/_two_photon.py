@@ -206,6 +206,7 @@ class _Protocol:
             )
         for port in to_ports(*range(self.modes)):
             yield from _steps.take_singles(session, port, times.repetitions, times.singles_s)
+        yield from _steps.top_up_dark(session, "more", 0.15 * times.counting_s(self.modes))
         while True:
             measurements = session.measurements()
             wanted = yield from compute(partial(wanted_scans, measurements))

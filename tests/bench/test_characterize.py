@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import tomli_w
 from benches import quick_bench
+from scipy.linalg import block_diag
 
 from lab_driver.bench import Bench, characterize, demo
 from lab_driver.errors import InstrumentError, RunError
@@ -217,3 +218,16 @@ def test_a_run_survives_ctrl_c_sigterm_and_sigkill(tmp_path):
         < 0.03
     )
     assert len(set(keys(run))) == len(keys(run))
+
+
+def test_long_singles_of_a_faint_entry_get_dark_counts_to_match(tmp_path):
+    nearly_crossed = np.array([[0.01, 1], [1, -0.01]]) / np.hypot(1, 0.01)
+    np.save(tmp_path / "u.npy", block_diag(nearly_crossed, 1))
+    content, recording = (
+        quick_bench(3, simulation={"unitary": str(tmp_path / "u.npy")}),
+        Recording(),
+    )
+    result = characterize(content, tmp_path / "run", callbacks=[recording]).result
+    dark_s = sum(point.duration_s for point in recording.points if point.step == "dark")
+    assert dark_s == pytest.approx(4 * 2, rel=0.1)
+    assert result.model_fits
