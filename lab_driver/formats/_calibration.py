@@ -57,4 +57,6 @@ def load_calibration(path: PathLike) -> Calibration:
         {name: {key: values[key] for key in keys} for name, values in content[section].items()}
         for section, keys in _KEYS.items()
     )
-    return Calibration(layout, heaters, plates, content.get("residual", math.nan))
+    if type(residual := content.get("residual", math.nan)) not in (int, float):
+        raise InputError(f"{path}: residual must be a number")
+    return Calibration(layout, heaters, plates, residual)

@@ -56,7 +56,9 @@ def read_dip(
     """
     table = Table(path, options)
     keys, numeric = table.keys or [""] * table.width, table.numeric_columns
-    axis = next((n for n in numeric if _POSITION.search(keys[n])), numeric[0])
+    # A column of positions that holds no numbers is refused, and never passed over for another.
+    named_axes = [n for n in (*numeric, *range(table.width)) if _POSITION.search(keys[n])]
+    axis = (named_axes or numeric)[0]
     if position is not None:
         axis = table.choose(position, "--position")
     others = [n for n in numeric if n != axis]

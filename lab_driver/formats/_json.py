@@ -19,7 +19,6 @@ from lab_driver.characterization._result import Result
 from lab_driver.errors import InputError
 from lab_driver.formats._new_file import write_new_text
 from lab_driver.formats._text import MEGABYTE, PathLike, read_text
-from lab_driver.optics import Estimate
 
 RESULT_FORMAT = "lab_driver.result"
 RESULT_VERSION = 1
@@ -34,11 +33,6 @@ def matrix_to_json(matrix: ArrayLike) -> dict[str, Any]:
     """Return ``{"real": rows, "imag": rows}``, with null for what is not finite."""
     values = np.asarray(matrix, dtype=complex)
     return {"real": to_json(values.real), "imag": to_json(values.imag)}
-
-
-def estimate_to_json(estimate: Estimate) -> dict[str, Any]:
-    """Return ``{"value": x, "sigma": s}``, with null for what is not finite."""
-    return {"value": to_json(estimate.value), "sigma": to_json(estimate.sigma)}
 
 
 def to_json(value: Any) -> Any:

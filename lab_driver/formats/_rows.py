@@ -150,7 +150,10 @@ class Rows:
         """Return the columns in words, for a message."""
         if not self.names:
             return f"it has {self.width} columns and no header"
-        return "its columns are " + ", ".join(shown(name) for name in self.names[:20])
+        return "its columns are " + ", ".join(
+            shown(name) + " (no numbers)" * (column not in self.numeric_columns)
+            for column, name in enumerate(self.names[:20])
+        )
 
     def label(self, column: int) -> str:
         """Return a column's name for a message."""

@@ -174,6 +174,13 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(cli, tmp_path, conte
     assert cli("spectrum", "s.csv", *option, "--json").json["peak"] == pytest.approx(peak)
 
 
+def test_positions_that_are_not_numbers_are_not_replaced_by_another_column(tmp_path):
+    rows = "".join(f"{k} mm,{9000 + k},{k * k}\n" for k in range(9))
+    (tmp_path / "dip.csv").write_text(f"position,singles,coincidences\n{rows}")
+    with pytest.raises(InputError, match="line 2: position is '0 mm'"):
+        formats.read_dip(tmp_path / "dip.csv")
+
+
 def test_a_pickle_is_never_loaded(tmp_path):
     np.save(tmp_path / "u.npy", np.array([[{}]], dtype=object))
     with pytest.raises(InputError, match="pickle"):
