@@ -58,7 +58,9 @@ class Worker:
         except Exception as error:
             failure = named(error, self._name)
         self.busy = False
-        with suppress(InvalidState):
+        # The status may have timed out already. And once it has ended, Ophyd 1.11 can race with
+        # itself over its trace attributes.
+        with suppress(InvalidState, RuntimeError):
             if failure is None:
                 status.set_finished()
             else:
