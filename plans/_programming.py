@@ -60,7 +60,7 @@ def set_elements(
     def body() -> MsgGenerator[list[float]]:
         yield from bps.checkpoint()
         yield from session.set(moves)
-        yield from bps.trigger_and_read(list(moves), "settings")
+        yield from bps.trigger_and_read(list(moves))
         yield from bps.checkpoint()
         found = []
         for actuator, target in moves.items():
@@ -70,7 +70,7 @@ def set_elements(
         return found
 
     names = [actuator.name for actuator in moves]
-    start = {"motors": names, "hints": {"dimensions": [(["time"], "settings")]}, **(md or {})}
+    start = {"motors": names, "hints": {"dimensions": [(["time"], "primary")]}, **(md or {})}
     arguments = {"actuators": names, "settings": [float(setting) for setting in settings]}
     return (
         yield from session.run(

@@ -3,4 +3,3 @@ from ._circuit import Element as Element
 from ._decompose import decompose as decompose
 from ._fringes import Calibration as Calibration
 from ._layout import Layout as Layout
-from ._target import as_unitary as as_unitary

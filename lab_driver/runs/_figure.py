@@ -85,7 +85,7 @@ class LiveFigure(LiveAnalysis):
             self._redraw()
 
     def _redraw(self) -> None:
-        from lab_driver.report import draw_progress
+        from lab_driver.report._progress import draw_progress
 
         if not self._undrawn or self.measurements is None:
             return

@@ -88,7 +88,7 @@ class Recording:
             self._notes[str(data[_points.NOTE])] = None
         elif descriptor["name"] == _points.SPECTRA_STREAM:
             self._take_spectrum(data, about["spectrometer"])
-        elif descriptor["name"] == "primary":
+        elif descriptor["name"] == "primary" and about["counter"]:
             place = (descriptor["run_start"], event["seq_num"])
             self._take_point(place, _read_point(data, descriptor, about))
 
