@@ -170,7 +170,7 @@ def test_the_demo_recovers_its_matrix(cli, seed):
 def test_the_demo_runs_on_the_published_filters(shared_data, tmp_path):
     filters = sorted((shared_data / "spectra").glob("dhand_filter*.csv"))
     outcome = demo(3, spectra=filters, out=tmp_path)
-    assert len(filters) == 2 and frobenius_error(outcome.result.unitary, outcome.truth) < 0.02
+    assert len(filters) == 3 and frobenius_error(outcome.result.unitary, outcome.truth) < 0.02
 
 
 @pytest.mark.slow

@@ -13,6 +13,8 @@ from lab_driver.bench import EmulatedBench, characterize, check, simulated_bench
 from lab_driver.devices.drivers import ELL14
 from lab_driver.errors import InputError, InstrumentError
 from lab_driver.optics import frobenius_error
+from lab_driver.runs import Recording
+from lab_driver.runs._scattershot import bias_bound
 
 SHORT = {"repetitions": 2, "points": 11, "search_range_fs": 1500, "singles_s": 30, "dwell_s": 4}
 NEAR = {"simulation": {"zero_spread_fs": 300}, "analysis": {"bootstrap": 0}}
@@ -31,8 +33,13 @@ def test_the_hidden_matrix_is_recovered(emulated_bench, tmp_path, protocol, mode
     served = emulated_bench(
         modes, protocol=protocol, transport=transport, measurement=SHORT, **NEAR
     )
-    result = characterize(served.content, tmp_path, protocol=protocol).result
-    assert frobenius_error(result.unitary, served.table.unitary) < min(4 * result.error, 0.05)
+    recording = Recording()
+    result = characterize(served.content, tmp_path, protocol=protocol, callbacks=[recording]).result
+    # Multi-pair emission leaves a bias, whose bound the result states beside its error bars.
+    bias = bias_bound(recording.points, recording.about) if protocol == "scattershot" else 0
+    error = frobenius_error(result.unitary, served.table.unitary)
+    assert error < min(4 * result.error + bias, 0.05)
+    assert error < 4 * result.error or any("multi-pair" in each for each in result.warnings)
     assert result.model_fits
     assert "counts_per_mm=34304" in (tmp_path / "documents-001.jsonl").read_text()
 
