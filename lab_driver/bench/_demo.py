@@ -11,6 +11,8 @@ from lab_driver.bench._engine import Callback, Progress
 from lab_driver.bench._file import parse_bench
 from lab_driver.formats._text import PathLike
 
+# Virtual time is free, and each point costs the RunEngine some milliseconds.
+_FEWER_LONGER_COUNTS = {"repetitions": 5, "singles_s": 2.0, "points": 21, "dwell_s": 2.0}
 # Little loss, since every tag is simulated and a four-fold needs all four photons.
 _GOOD_HERALDED_SOURCES: dict[str, dict[str, Any]] = {
     "simulation": {
@@ -71,6 +73,7 @@ def demo(
         As for `characterize`.
     """
     sections: dict[str, Any] = {"simulation": {"seed": seed, "spectra": [str(s) for s in spectra]}}
+    sections["measurement"] = _FEWER_LONGER_COUNTS
     if protocol == "scattershot":
         for name, keys in _GOOD_HERALDED_SOURCES.items():
             sections[name] = keys | sections.get(name, {})
