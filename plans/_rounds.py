@@ -2,19 +2,16 @@
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from bluesky.utils import MsgGenerator
 
-from lab_driver._route import REFERENCE, Route, to_ports
+from lab_driver._route import Route, to_ports
 from lab_driver.characterization._design import Design
 from lab_driver.plans import _steps
 from lab_driver.plans._session import Session, compute
-from lab_driver.runs._points import SINGLES
-from lab_driver.runs._two_photon import inputs_of
 
 # The final error bars come from a bootstrap, which scatters about the estimate used here.
 _MARGIN = 0.88
@@ -64,10 +61,10 @@ def two_photon_rounds(
         most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, number)
         if not most_s:
             return
-        singles_s: dict[int, float] = defaultdict(float)
-        for point in session.passed:
-            if point.step == SINGLES and set(REFERENCE).isdisjoint(point.route):
-                singles_s[next(iter(inputs_of(point.route).values()))] += point.duration_s
+        singles_s = {
+            port: sum(point.duration_s for point in points)
+            for port, points in _steps.singles_by_input(session).items()
+        }
         # The last tenth of the budget is kept for the dark counts.
         left_s = (time_budget_s or math.inf) - session.counted_s
         plan = partial(design.next_round, singles_s, goal(target_error), min(most_s, 0.9 * left_s))

@@ -15,7 +15,7 @@ from lab_driver.optics import Envelope, Spectrum
 from lab_driver.plans._session import Session, require_positive
 from lab_driver.plans._spectra import take_spectra
 from lab_driver.runs._points import DARK, SCAN, SEARCH, SINGLES, Point, dark_rates_hz
-from lab_driver.runs._two_photon import to_scan
+from lab_driver.runs._two_photon import inputs_of, to_scan
 
 SCAN_SPAN_FWHM = 5.0
 SEARCH_SHARE = 0.25
@@ -78,16 +78,22 @@ def take_singles(
         yield from session.count(SINGLES, f"{series}{repetition}", only(0, destination), duration_s)
 
 
-def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[None]:
-    """Count in the dark until its rate, which the fit takes as exact, adds little to any error."""
-    dark_hz, lit = dark_rates_hz(session.passed), defaultdict(list)
-    if not np.any(dark_hz):
-        return
+def singles_by_input(session: Session) -> dict[int, list[Point]]:
+    """Return the singles counted so far at each of the interferometer's inputs."""
+    found = defaultdict(list)
     for point in session.passed:
         if point.step == SINGLES and set(REFERENCE).isdisjoint(point.route):
-            lit[point.route].append(point)
-    wanted_s = 0.0
-    for points in lit.values():
+            (port,) = inputs_of(point.route).values()
+            found[port].append(point)
+    return found
+
+
+def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[None]:
+    """Count in the dark until its rate, which the fit takes as exact, adds little to any error."""
+    dark_hz, wanted_s = dark_rates_hz(session.passed), 0.0
+    if not np.any(dark_hz):
+        return
+    for points in singles_by_input(session).values():
         seconds, counts = sum(p.duration_s for p in points), sum(p.singles for p in points)
         dark_share = np.max(dark_hz * seconds / np.maximum(counts, 1))
         wanted_s = max(wanted_s, _DARK_EXCESS * seconds * min(float(dark_share), 1.0))

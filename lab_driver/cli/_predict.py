@@ -133,7 +133,7 @@ def predict(
     payload = {"inputs": [port + 1 for port in ports], "outputs": [port + 1 for port in watched]}
     lines = _lines(rows, payload["outputs"])
     if plot:
-        spread = min(ranked, key=lambda key: (-sum(map(bool, key)), ranked.index(key)))
+        spread = max(ranked, key=lambda key: sum(map(bool, key)))
         _draw(multiphoton.landscape(source, ports, spread, **options), plot)
         lines.append(f"wrote {plot}")
     warn(found.warnings)

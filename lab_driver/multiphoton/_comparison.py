@@ -80,6 +80,13 @@ def three_fold_rates(columns: Matrix, outputs: NDArray[np.int64], grams: Matrix)
     return np.einsum("os,pst,ot->po", paths.conj(), overlaps, paths, optimize=True).real.clip(0)
 
 
+def expected_counts(rates: Floats, exposure: Floats, counts: Floats, background: Floats) -> Floats:
+    """Return the means, with a row for each point and each column's efficiency from its counts."""
+    shape = rates * exposure[:, None]
+    light = (counts - background).sum(axis=0).clip(0)
+    return shape * light / shape.sum(axis=0).clip(1e-300) + background
+
+
 def compare(
     outputs: NDArray[np.int64],
     delays_fs: Floats,
@@ -97,9 +104,7 @@ def compare(
     """
 
     def scaled(rates: Floats, seen: Floats) -> Floats:
-        shape = rates * exposure[:, None]
-        light = (seen - background).sum(axis=0).clip(0)
-        return shape * light / shape.sum(axis=0).clip(1e-300) + background
+        return expected_counts(rates, exposure, seen, background)
 
     def hypotheses(columns: Matrix, grams: Matrix) -> list[Floats]:
         both = [three_fold_rates(each, outputs, grams) for each in (columns, columns.conj())]

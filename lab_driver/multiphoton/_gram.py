@@ -19,6 +19,13 @@ def _amplitudes(spectra: tuple[Spectrum, ...]) -> tuple[NDArray[np.float64], NDA
     return omega, amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True).clip(1e-300)
 
 
+def mismatched(gram: Matrix, gamma: float) -> Matrix:
+    """Return the overlaps at a mode matching γ, which scales a dip and so puts √γ on each."""
+    if not 0 <= gamma <= 1:
+        raise InputError(f"γ must be from 0 to 1, not {gamma}")
+    return np.where(np.eye(len(gram), dtype=bool), gram, np.sqrt(gamma) * gram)
+
+
 def gram_matrix(
     spectra: Sequence[Spectrum], delays_fs: ArrayLike | None = None, gamma: float = 1.0
 ) -> Matrix:
@@ -30,14 +37,12 @@ def gram_matrix(
     delays = np.zeros(len(spectra)) if delays_fs is None else np.asarray(delays_fs, dtype=float)
     if delays.shape != (len(spectra),) or not np.isfinite(delays).all():
         raise InputError(f"give one finite delay for each of the {len(spectra)} photons")
-    if not 0 <= gamma <= 1:
-        raise InputError(f"γ must be from 0 to 1, not {gamma}")
     if not len(spectra):
-        return np.zeros((0, 0), dtype=complex)
+        return mismatched(np.zeros((0, 0), dtype=complex), gamma)
     omega, amplitudes = _amplitudes(tuple(spectra))
     photons = amplitudes * np.exp(1j * np.outer(delays - delays.mean(), omega))
-    gram = np.sqrt(gamma) * photons.conj() @ photons.T
+    gram = np.asarray(photons.conj() @ photons.T, dtype=complex)
     # A sum over even frequencies repeats itself, which the true overlap does not.
     gram[np.abs(delays[:, None] - delays) * (omega[1] - omega[0]) > np.pi] = 0
     np.fill_diagonal(gram, 1)
-    return gram
+    return mismatched(gram, gamma)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from lab_driver.errors import InputError
 from lab_driver.multiphoton._distribution import distribution, probability
-from lab_driver.multiphoton._gram import gram_matrix
+from lab_driver.multiphoton._gram import gram_matrix, mismatched
 from lab_driver.multiphoton._limits import MAX_SECONDS, Matrix, as_matrix
 from lab_driver.optics import Envelope, Spectrum
 
@@ -70,12 +70,6 @@ def _one_for_each(spectra: Sequence[Spectrum], photons: int) -> list[Spectrum]:
     return list(spectra) * (photons if len(spectra) == 1 else 1)
 
 
-def _mismatched(gram: Matrix, gamma: float) -> Matrix:
-    if not 0 <= gamma <= 1:
-        raise InputError(f"γ must be from 0 to 1, not {gamma}")
-    return np.where(np.eye(len(gram), dtype=bool), gram, np.sqrt(gamma) * gram)
-
-
 def predict(
     matrix: Any,
     inputs: Sequence[int],
@@ -119,7 +113,7 @@ def predict(
         overlaps = np.ones((len(inputs), len(inputs)), dtype=complex)
 
     def chances(unitary: Matrix, matching: float) -> dict[Outcome, float]:
-        own = _mismatched(overlaps, matching)
+        own = mismatched(overlaps, matching)
         if outcome is None:
             return distribution(unitary, inputs, own, **options)
         return {tuple(outcome): probability(unitary, inputs, outcome, own, **options)}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver.multiphoton._comparison import expected_counts
 from lab_driver.multiphoton._limits import Matrix
 from lab_driver.optics import Envelope, Spectrum
 
@@ -45,9 +46,8 @@ def fit_timing(
             (a, b), (i, j) = pair.photons, pair.outputs.T
             direct, swapped = columns[i, a] * columns[j, b], columns[j, a] * columns[i, b]
             dips = np.outer(2 * (direct * swapped.conj()).real, envelope(times[:, a] - times[:, b]))
-            shape = ((abs(direct) ** 2 + abs(swapped) ** 2)[:, None] + x[2] * dips) * pair.exposure
-            light = (pair.counts - pair.background).sum(axis=1, keepdims=True).clip(0)
-            mean = shape * light / shape.sum(axis=1, keepdims=True).clip(1e-300) + pair.background
+            rates = (abs(direct) ** 2 + abs(swapped) ** 2)[:, None] + x[2] * dips
+            mean = expected_counts(rates.T, pair.exposure, pair.counts.T, pair.background.T).T
             parts.append(2 * (np.sqrt(mean.clip(0) + 0.375) - np.sqrt(pair.counts + 0.375)).ravel())
         return np.concatenate(parts)
 

@@ -54,9 +54,12 @@ def compare_three_folds(
     # The plan begins where all three photons meet.
     timing, covariance = fit_timing(estimate, spectra, all_staged, pairs, -staged[0, :2])
 
-    def model(columns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def times_and_gamma(values: np.ndarray) -> tuple[np.ndarray, float]:
         matching = float(np.clip(values[2], 0, 1)) if gamma is None else gamma
-        times = staged + np.array([*values[:2], 0])
+        return staged + np.array([*values[:2], 0]), matching
+
+    def model(columns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        times, matching = times_and_gamma(values)
         return columns, np.array([gram_matrix(spectra, row, matching) for row in times])
 
     draws = rng.multivariate_normal(timing, covariance, _REPLICATES)
@@ -68,7 +71,6 @@ def compare_three_folds(
     counts, background = (part.T for part in grid.counts(sources, three.tolist()))
     if not counts.any():
         raise InputError("the run holds no three-fold count: count longer at each point")
-    arrivals = staged + np.array([*timing[:2], 0])
-    matching = float(timing[2]) if gamma is None else gamma
+    arrivals, matching = times_and_gamma(timing)
     exposure = grid.exposure(sources)
     return compare(three, arrivals, counts, background, exposure, models, matching, rng)
