@@ -4,11 +4,17 @@ import logging
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any
 
 from bluesky import RunEngine
+from bluesky.run_engine import (  # type: ignore[attr-defined]
+    TransitionError,
+    get_bluesky_event_loop,
+    set_bluesky_event_loop,
+)
 from bluesky.utils import DuringTask, FailedStatus, MsgGenerator, RunEngineInterrupted
 
 from lab_driver.devices._worker import named
@@ -23,6 +29,7 @@ Progress = Callable[[str, float, float], None]
 
 _TICK_S = 0.1
 _LAST_FIT_S = 10.0
+_LOOP_STOP_S = 10.0
 
 
 class _Watch(DuringTask):
@@ -38,7 +45,8 @@ class _Watch(DuringTask):
         while not blocking_event.wait(_TICK_S):
             if self.interrupted and not aborted and self.engine and self.engine.state == "running":
                 aborted = True
-                self.engine.abort("interrupted")
+                with suppress(TransitionError):  # the plan ended by itself meanwhile
+                    self.engine.abort("interrupted")
             for figure in self._figures:
                 figure.refresh()
 
@@ -71,6 +79,21 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+@contextmanager
+def temporary_engine(**options: Any) -> Iterator[RunEngine]:
+    """Lend a RunEngine, then stop its event loop and make the one before it Bluesky's again."""
+    users_loop = get_bluesky_event_loop()
+    engine = RunEngine(call_returns_result=True, **options)
+    try:
+        yield engine
+    finally:
+        set_bluesky_event_loop(users_loop)
+        engine.loop.call_soon_threadsafe(engine.loop.stop)
+        deadline = time.monotonic() + _LOOP_STOP_S
+        while engine.loop.is_running() and time.monotonic() < deadline:
+            time.sleep(0.001)
+
+
 def run_plan(
     plan: MsgGenerator[Any],
     callbacks: Iterable[Callback] = (),
@@ -83,15 +106,17 @@ def run_plan(
     """
     callbacks = list(callbacks)
     watch = _Watch([callback for callback in callbacks if isinstance(callback, LiveFigure)])
-    engine = RunEngine(
-        context_managers=[watch.signals], during_task=watch, call_returns_result=True
-    )
-    for callback in callbacks:
-        engine.subscribe(callback)
-    if progress:
-        engine.subscribe(lambda name, event: _show(progress, event), "event")
     try:
-        with _quiet():
+        # Ophyd reports from threads of its own, so a move that an abort cut short can reach the
+        # loop after the plan has ended, and Bluesky logs a traceback: stay quiet until it stops.
+        with (
+            _quiet(),
+            temporary_engine(context_managers=[watch.signals], during_task=watch) as engine,
+        ):
+            for callback in callbacks:
+                engine.subscribe(callback)
+            if progress:
+                engine.subscribe(lambda name, event: _show(progress, event), "event")
             outcome: Any = engine(plan)
         if watch.interrupted:
             raise RunEngineInterrupted
@@ -100,7 +125,6 @@ def run_plan(
     except FailedStatus as failure:
         raise _cause(failure) from failure
     finally:
-        engine.loop.call_soon_threadsafe(engine.loop.stop)
         for callback in callbacks:
             if isinstance(callback, LiveAnalysis):
                 callback.wait(_LAST_FIT_S)

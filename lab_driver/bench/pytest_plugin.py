@@ -18,13 +18,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture
 def lab_run_engine() -> Iterator[Any]:
     """A RunEngine that returns what its plan returns."""
-    from bluesky import RunEngine
+    from lab_driver.bench._engine import temporary_engine
 
-    engine = RunEngine(context_managers=[], call_returns_result=True)
-    yield engine
-    if engine.state != "idle":
-        engine.halt()
-    engine.loop.call_soon_threadsafe(engine.loop.stop)
+    with temporary_engine(context_managers=[]) as engine:
+        yield engine
+        if engine.state != "idle":
+            engine.halt()
 
 
 @pytest.fixture
