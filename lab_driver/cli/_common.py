@@ -70,10 +70,15 @@ ImaginaryOption = Annotated[
 
 def read_unitary(matrix: str, imaginary: Path | None, reading: Any) -> tuple[Any, float]:
     """Return the nearest unitary to a MATRIX argument and its distance, and warn if it moved."""
-    from lab_driver.decomposition import _target
     from lab_driver.formats import read_matrix
 
-    given = read_matrix(matrix, imaginary=imaginary, options=reading)
+    return made_unitary(read_matrix(matrix, imaginary=imaginary, options=reading), matrix)
+
+
+def made_unitary(given: Any, matrix: str) -> tuple[Any, float]:
+    """Do the same for a MATRIX argument that has been read already."""
+    from lab_driver.decomposition import _target
+
     unitary, distance = _target.as_unitary(given, matrix)
     warn([_target.describe_move(distance, matrix)] * (distance > _target.NEGLIGIBLE_DISTANCE))
     return unitary, distance

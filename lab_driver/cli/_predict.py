@@ -14,6 +14,7 @@ from lab_driver.cli._common import (
     OutOption,
     SeedOption,
     emit,
+    made_unitary,
     progress,
     read_unitary,
     table,
@@ -42,10 +43,12 @@ def _ports(text: str, option: str, modes: int) -> list[int]:
 
 
 def _matrix_or_result(matrix: str, imaginary: Path | None, reading: ReadOptions) -> tuple[Any, int]:
-    from lab_driver.formats._json import is_result, load_result
+    from lab_driver.formats._json import result_if_any
 
+    if not imaginary and (result := result_if_any(matrix)):
+        return result, len(made_unitary(result.unitary, matrix)[0])
     unitary, _ = read_unitary(matrix, imaginary, reading)
-    return load_result(matrix) if is_result(matrix) else unitary, len(unitary)
+    return unitary, len(unitary)
 
 
 def _spectrum(text: str, reading: ReadOptions) -> Any:

@@ -77,23 +77,29 @@ def save_result(result: Result, path: PathLike) -> Path:
 def load_result(path: PathLike) -> Result:
     """Read what `save_result` wrote, a command's ``--json`` output, or a run folder's result."""
     file = result_file(path)
-    content = read_json(file)
+    return result_from_json(read_json(file), file)
+
+
+def result_if_any(path: PathLike) -> Result | None:
+    """Return the result that a path holds, or None if it is something else, such as a matrix."""
+    try:
+        file = result_file(path)
+        content = read_json(file)
+    except (InputError, OSError):
+        return None
+    is_result = isinstance(content, dict) and {"unitary", "gamma"} <= content.keys()
+    return result_from_json(content, file) if is_result else None
+
+
+def result_from_json(content: Any, file: Path) -> Result:
+    """Return the result in a file's parsed content, checked."""
     if not isinstance(content, dict) or "unitary" not in content:
         raise InputError(f'{file}: not a result, since it has no "unitary"')
     if "format" in content:
         check_version(file, content, RESULT_FORMAT, RESULT_VERSION)
-    result = _from_json({"method": "unknown", "sigma": None} | content, Result, f"{file}: ")
+    result: Result = _from_json({"method": "unknown", "sigma": None} | content, Result, f"{file}: ")
     _check_shapes(result, file)
     return result
-
-
-def is_result(path: PathLike) -> bool:
-    """Return whether a path holds a result, and not a bare matrix."""
-    try:
-        content = read_json(result_file(path))
-    except (InputError, OSError):
-        return False
-    return isinstance(content, dict) and {"unitary", "gamma"} <= content.keys()
 
 
 def result_file(path: PathLike) -> Path:

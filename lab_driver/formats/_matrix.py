@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lab_driver.errors import InputError
-from lab_driver.formats._json import load_result, matrix_from_json, read_json, result_file
+from lab_driver.formats._json import matrix_from_json, read_json, result_file, result_from_json
 from lab_driver.formats._matlab import read_mat
 from lab_driver.formats._new_file import new_file
 from lab_driver.formats._numbers import plain_number
@@ -113,7 +113,7 @@ def _read_file(path: Path, options: ReadOptions) -> Any:
         content = read_json(path)
         if isinstance(content, dict) and "unitary" in content:
             return (
-                load_result(path).unitary
+                result_from_json(content, path).unitary
                 if "gamma" in content
                 else matrix_from_json(content["unitary"], f"{path}: unitary")
             )

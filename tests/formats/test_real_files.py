@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from lab_driver.formats import read_matrix, read_spectrum, read_tags
+from lab_driver.timetags import delay_histogram
 
 pytestmark = pytest.mark.filterwarnings("ignore::lab_driver.errors.LabDriverWarning")
 
@@ -96,13 +97,47 @@ def test_tag_files(cli, shared_data, name, singles, pairs):
         assert (found["singles"], found["pairs"]["1,2"]) == (singles, expected)
 
 
+def all_tags(shared_data, name):
+    return map(np.concatenate, zip(*read_tags(shared_data / "timetags" / name), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "channel", "first", "last"),
+    [
+        ("hydraharp_t2_hbt.ptu", 1, 8584904, 999986166686),
+        ("hydraharp_t2_hbt.ptu", 2, 9093711, 999986012693),
+        ("qutag_80MHz_hbt.qutag", 1, 260182250095052720, 260187293909045892),
+        ("qutag_80MHz_hbt.qutag", 2, 260182250071847301, 260187293900085473),
+    ],
+)
+def test_first_and_last_tags(shared_data, name, channel, first, last):
+    times, channels = all_tags(shared_data, name)
+    assert times[channels == channel][[0, -1]].tolist() == [first, last]
+
+
+@pytest.mark.parametrize(
+    ("name", "sums"),
+    [("hydraharp_t2_hbt.ptu", [24928, 24663]), ("qutag_80MHz_hbt.qutag", [569, 541])],
+)
+def test_the_owners_delay_histograms(shared_data, name, sums):
+    times, channels = all_tags(shared_data, name)
+    with np.load(shared_data / "timetags" / f"{name.partition('.')[0]}_g2.npz") as file:
+        owners = file["hist1"], file["hist2"]
+    for pair, theirs, total in zip([(1, 2), (2, 1)], owners, sums, strict=True):
+        ours = delay_histogram(times, channels, *pair, 160_000, 16)[1][10_000:]
+        assert ours.sum() == total
+        # The owners count about 1 % fewer than all pairs, for a reason that is not known.
+        assert abs(ours - theirs.ravel()).sum() < 0.02 * total
+
+
 @pytest.mark.parametrize("layout", ["Aa1fX", "Aa0f", "Aa2f"])
 def test_s_fifteen_s_three_layouts(shared_data, layout):
-    chunks = read_tags(shared_data / "timetags" / f"s15_c14_rollover.{layout}.ts")
-    times, channels = map(np.concatenate, zip(*chunks, strict=True))
+    times, channels = all_tags(shared_data, f"s15_c14_rollover.{layout}.ts")
     assert np.bincount(channels).tolist() == [0, 431, 0, 0, 431]
-    assert times[channels == 1][0] == 16725251019979299 * 1000 // 256
-    assert times[channels == 4][-1] == 16725259646108226 * 1000 // 256
+    original, copy = times[channels == 1], times[channels == 4]
+    ticks = [16725251019979299, 16725259646072569, 16725251020014860, 16725259646108226]
+    assert [*original[[0, -1]], *copy[[0, -1]]] == [tick * 1000 // 256 for tick in ticks]
+    assert np.median(copy - original) == pytest.approx(35637 * 1000 / 256, abs=1)
 
 
 def test_a_lossy_transfer_matrix_is_read_and_refused(cli, shared_data):
