@@ -30,6 +30,7 @@ Progress = Callable[[str, float, float], None]
 _TICK_S = 0.1
 _LAST_FIT_S = 10.0
 _LOOP_STOP_S = 10.0
+_REPORT_S = 3.0
 
 
 class _Watch(DuringTask):
@@ -39,6 +40,7 @@ class _Watch(DuringTask):
         self._figures = figures
         self.engine: RunEngine | None = None
         self.interrupted = False
+        self._unconfirmed: list[Any] = []
 
     def block(self, blocking_event: threading.Event) -> None:
         aborted = False
@@ -49,6 +51,23 @@ class _Watch(DuringTask):
                     self.engine.abort("interrupted")
             for figure in self._figures:
                 figure.refresh()
+
+    def awaited(self, statuses: Iterable[Any] | None) -> None:
+        """Keep the moves and counts that have not ended well, whose failure an abort would hide."""
+        known = (*self._unconfirmed, *(statuses or ()))
+        self._unconfirmed = [status for status in known if not (status.done and status.success)]
+
+    def aftermath(self) -> str:
+        """Say whether everything has come to rest after an abort."""
+        _wait_until(lambda: all(status.done for status in self._unconfirmed), _REPORT_S)
+        self.awaited(None)
+        problems = dict.fromkeys(
+            str(named(status.exception(), _device_name(status)))
+            if status.done
+            else f"{_device_name(status)} has not reported that it stopped"
+            for status in self._unconfirmed
+        )
+        return "; ".join(problems) or "all motion has stopped"
 
     @contextmanager
     def signals(self, engine: RunEngine) -> Iterator[None]:
@@ -89,9 +108,13 @@ def temporary_engine(**options: Any) -> Iterator[RunEngine]:
     finally:
         set_bluesky_event_loop(users_loop)
         engine.loop.call_soon_threadsafe(engine.loop.stop)
-        deadline = time.monotonic() + _LOOP_STOP_S
-        while engine.loop.is_running() and time.monotonic() < deadline:
-            time.sleep(0.001)
+        _wait_until(lambda: not engine.loop.is_running(), _LOOP_STOP_S)
+
+
+def _wait_until(condition: Callable[[], bool], timeout_s: float) -> None:
+    deadline = time.monotonic() + timeout_s
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.001)
 
 
 def run_plan(
@@ -113,6 +136,7 @@ def run_plan(
             _quiet(),
             temporary_engine(context_managers=[watch.signals], during_task=watch) as engine,
         ):
+            engine.waiting_hook = watch.awaited  # type: ignore[assignment]
             for callback in callbacks:
                 engine.subscribe(callback)
             if progress:
@@ -121,7 +145,7 @@ def run_plan(
         if watch.interrupted:
             raise RunEngineInterrupted
     except RunEngineInterrupted:
-        raise RunError("interrupted; all motion has stopped") from None
+        raise RunError(f"interrupted; {watch.aftermath()}") from None
     except FailedStatus as failure:
         raise _cause(failure) from failure
     finally:
@@ -137,7 +161,9 @@ def _show(progress: Progress, event: Document) -> None:
 
 
 def _cause(failure: FailedStatus) -> LabDriverError:
-    status = failure.args[0] if failure.args else None
-    name = getattr(getattr(status, "device", None), "name", "an instrument")
-    cause = failure.__cause__
+    cause, name = failure.__cause__, _device_name(failure.args[0] if failure.args else None)
     return named(cause if isinstance(cause, Exception) else failure, name)
+
+
+def _device_name(status: object) -> str:
+    return getattr(getattr(status, "device", None), "name", "an instrument")

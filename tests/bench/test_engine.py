@@ -1,4 +1,6 @@
 import asyncio
+import math
+import re
 import signal
 import threading
 import time
@@ -8,8 +10,9 @@ import pytest
 from bluesky.run_engine import call_in_bluesky_event_loop
 from ophyd.status import Status
 
+from lab_driver.bench import Bench
 from lab_driver.bench._engine import run_plan
-from lab_driver.errors import RunError
+from lab_driver.errors import LabDriverError, RunError
 
 pytestmark = pytest.mark.skipif(
     threading.current_thread() is not threading.main_thread(), reason="handles signals"
@@ -63,7 +66,7 @@ def test_ctrl_c_as_the_plan_ends_is_a_plain_interruption():
         # The loop is held until the abort has been asked for, and then finds the plan over.
         time.sleep(0.5)
 
-    with pytest.raises(RunError, match="interrupted"):
+    with pytest.raises(RunError, match="interrupted; all motion has stopped"):
         run_plan(plan())
 
 
@@ -73,3 +76,19 @@ def test_the_users_own_engine_keeps_its_event_loop(RE):
 
     run_plan(bps.null())
     assert call_in_bluesky_event_loop(running_loop(), timeout=30) is RE.loop
+
+
+def test_ctrl_c_names_a_stage_that_could_not_be_stopped(emulated_bench):
+    served = emulated_bench(2, transport="tcp")
+    served.content["stages"][0] |= {"timeout_s": 0.5, "retries": 1}
+
+    def plan(stage):
+        served.emulators["stage1"].inject("drop", times=math.inf)
+        yield from bps.abs_set(stage, 1000, group="move")
+        signal.raise_signal(signal.SIGINT)
+        yield from bps.wait("move")
+
+    with Bench(served.content) as bench, pytest.raises(LabDriverError) as failure:
+        run_plan(plan(bench.stages[0]))
+    assert re.search("stage1 .* could not be told to stop", str(failure.value))
+    assert "all motion has stopped" not in str(failure.value)
