@@ -1,8 +1,9 @@
-"""Where parallel work runs: local cores, the caller's executor, or a Dask cluster."""
+"""Where parallel work runs: a thread, local cores, the caller's executor, or a Dask cluster."""
 
 from __future__ import annotations
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
@@ -22,6 +23,20 @@ class _InThisProcess(Executor):
         future: Future[Outcome] = Future()
         future.set_result(fn(*args, **kwargs))
         return future
+
+
+def in_background(work: Callable[[], Outcome], name: str) -> Future[Outcome]:
+    """Begin ``work()`` on a thread that, unlike an executor's, cannot hold up the exit."""
+    future: Future[Outcome] = Future()
+
+    def fulfil() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=fulfil, name=name, daemon=True).start()
+    return future
 
 
 def local_cores() -> int:

@@ -2,11 +2,9 @@
 
 import asyncio
 import math
-import threading
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps
@@ -14,6 +12,7 @@ import bluesky.preprocessors as bpp
 from bluesky.protocols import Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator, short_uid
 
+from lab_driver._parallel import in_background
 from lab_driver._route import Route, format_route
 from lab_driver.characterization import Measurements
 from lab_driver.errors import InputError, LabDriverWarning, RunError
@@ -258,19 +257,12 @@ class Session:
 
 def compute(work: Callable[[], T]) -> MsgGenerator[T]:
     """Run a long calculation on a thread, so that the RunEngine can still pause and abort."""
-    future: Future[T] = Future()
-
-    def fulfil() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
+    future = in_background(work, "fit")
 
     async def finished() -> None:
         while not future.done():
             await asyncio.sleep(0.005)
 
-    threading.Thread(target=fulfil, name="fit", daemon=True).start()
     yield from bps.wait_for([finished])
     return future.result()
 

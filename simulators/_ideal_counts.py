@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._types import Floats
 from lab_driver.characterization import Measurements, Scan, Singles
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.simulators._overlap import (
-    Floats,
     PairKind,
     builtin_spectra,
     coherence_time_fs,

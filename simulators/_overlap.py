@@ -7,12 +7,12 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lab_driver._types import Floats
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 
-Floats = NDArray[np.float64]
 Overlap = Callable[[ArrayLike], Floats]
 PairKind = Literal["independent", "anticorrelated"]
 

@@ -13,11 +13,10 @@ from threading import Event
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._types import Floats
 from lab_driver.devices.drivers._interfaces import Counts
 from lab_driver.simulators._drivers import SimulatedDriver
 from lab_driver.simulators._table import OpticalTable
-
-Floats = NDArray[np.float64]
 
 _MOST_PORTS_WITH_TRIPLES = 6
 

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from lab_driver._types import Matrix
 from lab_driver.decomposition import Layout
-from lab_driver.simulators._table import Matrix, SimulationSettings
+from lab_driver.simulators._table import SimulationSettings
 
 _RETARDANCE = {"qwp": np.pi / 2, "hwp": np.pi}
 _FIXED_PLATE_DEG = 45.0

@@ -12,12 +12,11 @@ from pydantic import Field
 
 from lab_driver._route import OFF, REFERENCE, Route, padded, port_of
 from lab_driver._settings import File, Fraction, NonNegative, Positive, Section, Whole
+from lab_driver._types import Matrix
 from lab_driver.devices.drivers._interfaces import Cancelled
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, haar_unitary, nearest_unitary
 from lab_driver.simulators._overlap import builtin_spectra, inner_product, pair_overlap
-
-Matrix = NDArray[np.complex128]
 
 _TYPING_TOLERANCE = 0.02
 

@@ -8,11 +8,12 @@ from threading import Event
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._types import Matrix
 from lab_driver.devices.drivers._interfaces import TagBlock
 from lab_driver.errors import InputError
 from lab_driver.multiphoton import distribution
 from lab_driver.simulators._drivers import SimulatedDriver
-from lab_driver.simulators._table import Matrix, OpticalTable
+from lab_driver.simulators._table import OpticalTable
 
 Times = NDArray[np.int64]
 Masks = NDArray[np.uint64]

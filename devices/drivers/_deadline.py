@@ -1,10 +1,9 @@
 """A deadline for calls into a vendor's library, which has none."""
 
 from collections.abc import Callable
-from concurrent.futures import Future
-from threading import Thread
 from typing import TypeVar
 
+from lab_driver._parallel import in_background
 from lab_driver.errors import InstrumentError, LabDriverError
 
 T = TypeVar("T")
@@ -12,17 +11,8 @@ T = TypeVar("T")
 
 def call_within(timeout_s: float, name: str, work: Callable[[], T]) -> T:
     """Return ``work()``, or raise `InstrumentError`. A call that hangs is left to its thread."""
-    future: Future[T] = Future()
-
-    def fulfil() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    Thread(target=fulfil, name=name, daemon=True).start()
     try:
-        return future.result(timeout_s)
+        return in_background(work, name).result(timeout_s)
     except LabDriverError:
         raise
     except TimeoutError:

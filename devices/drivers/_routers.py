@@ -5,8 +5,10 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from threading import Event, Thread
+from functools import partial
+from threading import Event
 
+from lab_driver._parallel import in_background
 from lab_driver._route import OFF, REFERENCE, Route, describe, padded, port_of
 from lab_driver.devices.drivers._interfaces import Cancelled, Identity, ShutterDriver, SwitchDriver
 from lab_driver.errors import InputError, InstrumentError
@@ -106,7 +108,7 @@ class ManualRouter:
         self.timeout_s = timeout_s
         self._modes, self._sources, self._confirm = modes, sources, confirm
         self._plugged: Route | None = None
-        self._answer: Future[None] | None = None
+        self._answer: Future[object] | None = None
 
     def identify(self) -> Identity:
         """Say that a person does the routing."""
@@ -136,24 +138,15 @@ class ManualRouter:
         answer.result()
         self._plugged = route
 
-    def _ask(self, instructions: str) -> Future[None]:
+    def _ask(self, instructions: str) -> Future[object]:
         if self._confirm is None:
             print(f"\n{instructions}\nPress Enter when done.", file=sys.stderr, flush=True)
             # A read of the keyboard cannot be withdrawn, so one left over answers this question.
             if self._answer is not None and not self._answer.done():
                 return self._answer
-        answer: Future[None] = Future()
-
-        def listen() -> None:
-            try:
-                self._confirm(instructions) if self._confirm else _wait_for_enter()
-                answer.set_result(None)
-            except Exception as error:
-                answer.set_exception(error)
-
-        Thread(target=listen, name="operator", daemon=True).start()
-        self._answer = answer
-        return answer
+        listen = partial(self._confirm, instructions) if self._confirm else _wait_for_enter
+        self._answer = in_background(listen, "operator")
+        return self._answer
 
 
 def _instructions(before: Route | None, after: Route) -> str:

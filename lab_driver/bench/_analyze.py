@@ -5,10 +5,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from lab_driver import characterization
+from lab_driver._types import Matrix
 from lab_driver.characterization import Measurements, Result
 from lab_driver.errors import InputError
 from lab_driver.formats._new_file import unused_paths
@@ -17,8 +15,6 @@ from lab_driver.formats._text import PathLike
 from lab_driver.runs._load import load_measurements, load_run
 from lab_driver.runs._recording import Recording
 from lab_driver.runs._tiled import public
-
-Matrix = NDArray[np.complex128]
 
 
 @dataclass(frozen=True, eq=False)

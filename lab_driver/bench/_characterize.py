@@ -7,10 +7,11 @@ from typing import Any
 import bluesky.preprocessors as bpp
 from bluesky.utils import MsgGenerator
 
-from lab_driver.bench._analyze import Matrix, Outcome, analyze_recording
+from lab_driver._types import Matrix, Progress
+from lab_driver.bench._analyze import Outcome, analyze_recording
 from lab_driver.bench._bench import Bench, opened
 from lab_driver.bench._config import Protocol
-from lab_driver.bench._engine import Callback, Progress, run_plan
+from lab_driver.bench._engine import Callback, run_plan
 from lab_driver.bench._file import BenchLike
 from lab_driver.bench._run_folder import open_run, stored_job
 from lab_driver.errors import InputError, InstrumentError, RunError

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from lab_driver._parallel import local_cores, open_executor, ordered_map
+from lab_driver._types import Progress
 from lab_driver.errors import InputError, LabDriverWarning
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._tags import read_tags
@@ -112,7 +113,7 @@ def count_files(
     executor: Executor | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
-    progress: Callable[[str, float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> list[FileCounts]:
     """Count each file of time tags by itself, several at a time.
 

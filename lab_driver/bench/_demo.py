@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from lab_driver._types import Progress
 from lab_driver.bench._analyze import Outcome
 from lab_driver.bench._bench import Bench
 from lab_driver.bench._characterize import measure
 from lab_driver.bench._config import Protocol
-from lab_driver.bench._engine import Callback, Progress
+from lab_driver.bench._engine import Callback
 from lab_driver.bench._file import parse_bench
 from lab_driver.formats._text import PathLike
 

@@ -17,6 +17,7 @@ from bluesky.run_engine import (  # type: ignore[attr-defined]
 )
 from bluesky.utils import DuringTask, FailedStatus, MsgGenerator, RunEngineInterrupted
 
+from lab_driver._types import Progress
 from lab_driver.devices._worker import named
 from lab_driver.errors import LabDriverError, RunError
 from lab_driver.runs._figure import LiveFigure
@@ -25,7 +26,6 @@ from lab_driver.runs._log import Document
 from lab_driver.runs._points import PROGRESS
 
 Callback = Callable[[str, Document], object]
-Progress = Callable[[str, float, float], None]
 
 _TICK_S = 0.1
 _LAST_FIT_S = 10.0

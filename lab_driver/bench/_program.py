@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._types import Progress
 from lab_driver.bench._analyze import Outcome
 from lab_driver.bench._bench import Bench, opened
 from lab_driver.bench._characterize import measure
 from lab_driver.bench._dry_run import rehearse
-from lab_driver.bench._engine import Callback, Progress, run_plan
+from lab_driver.bench._engine import Callback, run_plan
 from lab_driver.bench._file import BenchLike
 from lab_driver.bench._run_folder import open_run
 from lab_driver.decomposition import Calibration, Circuit, Layout, decompose

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from lab_driver._types import Progress
 from lab_driver.bench._bench import Bench, opened
 from lab_driver.bench._characterize import heralded_devices, require_parts, run_into
-from lab_driver.bench._engine import Callback, Progress
+from lab_driver.bench._engine import Callback
 from lab_driver.bench._file import BenchLike
 from lab_driver.bench._run_folder import open_run, stored_job
 from lab_driver.errors import InputError

@@ -5,8 +5,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from lab_driver._types import Progress
 from lab_driver.characterization import _coverage, _joint, _stepwise
-from lab_driver.characterization._errors import Progress
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._result import Result
 from lab_driver.characterization._shape import EnvelopeKind, Envelopes

@@ -9,7 +9,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_driver.characterization._dip import Curves, Floats
+from lab_driver._types import Floats
+from lab_driver.characterization._dip import Curves
 from lab_driver.characterization._kernel import Cells
 from lab_driver.characterization._measurements import Scan, Singles
 from lab_driver.optics import Envelope

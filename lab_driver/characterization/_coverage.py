@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_driver.characterization._dip import Floats
+from lab_driver._types import Floats
 from lab_driver.characterization._measurements import MAX_MODES, Measurements
 from lab_driver.characterization._start import gauge_entries, loop_entries
 from lab_driver.errors import InputError

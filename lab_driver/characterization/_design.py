@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lab_driver._types import Floats
 from lab_driver.characterization import _errors, _joint, _kernel
 from lab_driver.characterization._blocks import Block
-from lab_driver.characterization._dip import Curves, Floats
+from lab_driver.characterization._dip import Curves
 from lab_driver.characterization._likelihood import Likelihood, invert
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._shape import EnvelopeKind, Envelopes

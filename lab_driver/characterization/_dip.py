@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._types import Floats
 from lab_driver.characterization._measurements import Scan
 from lab_driver.optics import Envelope
-
-Floats = NDArray[np.float64]
 
 _GRID_PER_FWHM = 8
 _MOST_TRIALS = 2000

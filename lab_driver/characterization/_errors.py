@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from lab_driver._types import Floats, Matrix, Progress
 from lab_driver.characterization._goodness import misfit
-from lab_driver.characterization._likelihood import Fit, Floats, Likelihood, Matrix
+from lab_driver.characterization._likelihood import Fit, Likelihood
 from lab_driver.optics._gauge import Gauge, make_real
 from lab_driver.optics._statistics import draw_counts
-
-Progress = Callable[[str, float, float], None]
 
 _TESTED_REPLICATES = 200
 _CONVERGED = 0.02

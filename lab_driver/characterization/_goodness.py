@@ -13,14 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
+from lab_driver._types import Floats
 from lab_driver.characterization._coverage import listed
-from lab_driver.characterization._dip import (
-    Floats,
-    dip_evidence,
-    find_zero,
-    fit_depths,
-    trial_zeros,
-)
+from lab_driver.characterization._dip import dip_evidence, find_zero, fit_depths, trial_zeros
 from lab_driver.characterization._likelihood import Fit, Likelihood
 from lab_driver.characterization._start import balance, singles_table
 from lab_driver.optics._statistics import deviance, draw_counts, tail_probability

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lab_driver._types import Floats, Matrix, Progress
 from lab_driver.characterization import _errors, _goodness
 from lab_driver.characterization._coverage import listed
-from lab_driver.characterization._likelihood import NO_CALIBRATION, Fit, Floats, Likelihood, Matrix
+from lab_driver.characterization._likelihood import NO_CALIBRATION, Fit, Likelihood
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._result import Result, ScanFit
 from lab_driver.characterization._search import Solution, solve
@@ -86,7 +87,7 @@ def joint_result(
     envelopes: Envelopes,
     bootstrap: int | None,
     rng: np.random.Generator,
-    progress: _errors.Progress | None = None,
+    progress: Progress | None = None,
 ) -> Result:
     """Return the maximum-likelihood matrix, with its error bars and its tests."""
     solution, reference = fit_all(measurements, envelopes)

@@ -17,8 +17,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
+from lab_driver._types import Floats, Indices
 
 # Added to every count and its mean, so that a cell which the model leaves dark stays finite.
 PSEUDO_COUNT = 1e-6

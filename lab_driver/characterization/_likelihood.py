@@ -15,12 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from lab_driver._types import Floats, Matrix
 from lab_driver.characterization import _kernel
 from lab_driver.characterization._blocks import Block, flatten
 from lab_driver.optics import Envelope, Estimate
-
-Floats = NDArray[np.float64]
-Matrix = NDArray[np.complex128]
 
 NO_CALIBRATION = Estimate(1.0, 3.0)
 

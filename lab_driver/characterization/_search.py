@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lab_driver._types import Floats, Matrix
 from lab_driver.characterization import _blocks, _coverage, _goodness, _start
 from lab_driver.characterization._blocks import Block
-from lab_driver.characterization._dip import Floats, find_zero, fit_depths, trial_zeros
+from lab_driver.characterization._dip import find_zero, fit_depths, trial_zeros
 from lab_driver.characterization._likelihood import Fit, Likelihood, State, invert
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._shape import Envelopes, refine_shape
 from lab_driver.optics import Estimate, nearest_unitary
-from lab_driver.optics._gauge import Matrix
 from lab_driver.optics._statistics import deviance
 
 _SEEN_SIGMAS = 3.5

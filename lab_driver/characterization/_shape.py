@@ -7,8 +7,9 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from lab_driver._types import Floats
 from lab_driver.characterization._blocks import Block
-from lab_driver.characterization._dip import Curves, Floats, dip_evidence, find_zero, fit_depths
+from lab_driver.characterization._dip import Curves, dip_evidence, find_zero, fit_depths
 from lab_driver.characterization._likelihood import Fit, Likelihood
 from lab_driver.characterization._measurements import Measurements, Scan
 from lab_driver.errors import InputError

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lab_driver.characterization._dip import Curves, Floats, find_zero, fit_depths
+from lab_driver._types import Floats
+from lab_driver.characterization._dip import Curves, find_zero, fit_depths
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope, Estimate
 from lab_driver.optics._statistics import deviance

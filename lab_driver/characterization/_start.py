@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._types import Floats, Matrix
 from lab_driver.characterization._blocks import Block
-from lab_driver.characterization._dip import Dips, Floats
+from lab_driver.characterization._dip import Dips
 from lab_driver.optics import nearest_unitary
-from lab_driver.optics._gauge import Matrix, spanning_entries
+from lab_driver.optics._gauge import spanning_entries
 
 _GRID = np.linspace(-np.pi, np.pi, 120, endpoint=False)
 _WAVES = np.exp(1j * np.outer([1, 2], _GRID))

@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lab_driver._types import Floats, Matrix, Progress
 from lab_driver.characterization import _blocks, _coverage, _signs, _start
-from lab_driver.characterization._dip import Curves, Dips, Floats, find_zero, fit_depths
-from lab_driver.characterization._errors import Progress, spread
+from lab_driver.characterization._dip import Curves, Dips, find_zero, fit_depths
+from lab_driver.characterization._errors import spread
 from lab_driver.characterization._measurements import Measurements, Scan, Singles
 from lab_driver.characterization._result import Result, ScanFit
 from lab_driver.characterization._shape import Envelopes, best_gaussian
 from lab_driver.errors import InputError
 from lab_driver.optics import Estimate, nearest_unitary
-from lab_driver.optics._gauge import Gauge, Matrix
+from lab_driver.optics._gauge import Gauge
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from lab_driver._types import Matrix
 from lab_driver.decomposition._layout import Layout
 from lab_driver.decomposition._waveplates import diagonal_settings, general_settings, plate_angles
 from lab_driver.errors import LabDriverError
 
-Matrix = NDArray[np.complex128]
 _NOISE = 2e-15
 
 

@@ -8,11 +8,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lab_driver._types import Matrix
 from lab_driver.decomposition._layout import Kind, Layout
 
-Matrix = NDArray[np.complex128]
 RETARDANCE = {"qwp": np.pi / 2, "hwp": np.pi}
 
 

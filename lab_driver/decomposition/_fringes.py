@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lab_driver.decomposition._hardware import Floats, Hardware, least_squares
+from lab_driver._types import Floats
+from lab_driver.decomposition._hardware import Hardware, least_squares
 from lab_driver.decomposition._layout import Layout
 from lab_driver.errors import RunError
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_driver.decomposition._circuit import RETARDANCE, Matrix
+from lab_driver._types import Floats, Matrix
+from lab_driver.decomposition._circuit import RETARDANCE
 from lab_driver.decomposition._layout import Layout
 from lab_driver.errors import InputError
 
-Floats = NDArray[np.float64]
 Rows = Iterable[tuple[Floats, Floats]]
 
 _X, _Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])

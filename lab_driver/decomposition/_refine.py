@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lab_driver.decomposition._circuit import Matrix
-from lab_driver.decomposition._hardware import Floats, Hardware, least_squares
+from lab_driver._types import Floats, Matrix
+from lab_driver.decomposition._hardware import Hardware, least_squares
 from lab_driver.decomposition._layout import Layout
 from lab_driver.optics import align
 from lab_driver.optics._gauge import port_turns

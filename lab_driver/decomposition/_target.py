@@ -1,11 +1,10 @@
 """From a matrix as people have it to an exact unitary."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lab_driver._types import Matrix
 from lab_driver.errors import InputError
-
-Matrix = NDArray[np.complex128]
 
 # Rounding to two decimals moves the singular values of a small matrix by about 0.01.
 _TOLERANCE = 0.02

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._types import Floats, Indices
 from lab_driver.characterization._measurements import MAX_MODES, Measurements, Scan, Singles
 from lab_driver.errors import InputError
 from lab_driver.formats._options import DEFAULTS, ReadOptions
@@ -15,9 +16,6 @@ from lab_driver.formats._spectrum import as_spectrum, axis_column, read_axis, re
 from lab_driver.formats._table import Table
 from lab_driver.formats._text import MEGABYTE, PathLike
 from lab_driver.optics import Spectrum
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
 
 MAX_TABLE_BYTES = 500 * MEGABYTE
 _MOST_CELLS = 5_000_000

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lab_driver._types import Matrix
 from lab_driver.errors import InputError
 from lab_driver.formats._json import matrix_from_json, read_json, result_file, result_from_json
 from lab_driver.formats._matlab import read_mat
@@ -19,8 +20,6 @@ from lab_driver.formats._rows import Rows
 from lab_driver.formats._text import MEGABYTE, PathLike, first_bytes
 from lab_driver.formats._workbook import damage_reported
 from lab_driver.optics import haar_unitary
-
-Matrix = NDArray[np.complex128]
 
 MAX_MATRIX_MODES = 2048
 _MAX_BYTES = 250 * MEGABYTE

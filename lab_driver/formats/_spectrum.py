@@ -6,8 +6,8 @@ import re
 import warnings
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lab_driver._types import Floats
 from lab_driver.errors import InputError, LabDriverWarning
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._rows import column_key
@@ -15,8 +15,6 @@ from lab_driver.formats._table import Table, too_few_rows
 from lab_driver.formats._text import PathLike
 from lab_driver.optics import Spectrum
 from lab_driver.optics._spectrum import LIGHT_NM_PER_FS
-
-Floats = NDArray[np.float64]
 
 _NM_PER_UNIT = {"nm": 1.0, "um": 1e3, "m": 1e9, "angstrom": 0.1}
 _NM_TIMES_UNIT = {

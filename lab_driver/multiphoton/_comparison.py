@@ -9,10 +9,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_driver.multiphoton._limits import Matrix
+from lab_driver._types import Floats, Matrix
 from lab_driver.optics._statistics import deviance, draw_counts, tail_probability
 
-Floats = NDArray[np.float64]
 Verdict = Literal["as given", "conjugate", "undecided"]
 
 _FALSE_ALARM = 0.005

@@ -17,11 +17,10 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._types import Indices, Matrix
 from lab_driver.errors import InputError
-from lab_driver.multiphoton._limits import MAX_SECONDS, Matrix, afford, as_matrix
+from lab_driver.multiphoton._limits import MAX_SECONDS, afford, as_matrix
 from lab_driver.multiphoton._permanent import permanent, sign_patterns
-
-Indices = NDArray[np.int64]
 
 _TOLERANCE = 1e-7
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._types import Matrix
 from lab_driver.errors import InputError
-from lab_driver.multiphoton._limits import Matrix
 from lab_driver.optics import Spectrum
 from lab_driver.optics._envelope import amplitude_at, lit_band
 

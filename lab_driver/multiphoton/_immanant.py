@@ -5,14 +5,13 @@ from functools import cache
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lab_driver._types import Indices, Matrix
 from lab_driver.errors import InputError
-from lab_driver.multiphoton._limits import MAX_SECONDS, Matrix, afford, as_matrix
+from lab_driver.multiphoton._limits import MAX_SECONDS, afford, as_matrix
 from lab_driver.multiphoton._permanent import permanent
 from lab_driver.representations._symmetric_group import as_partition, character, partitions
-
-Indices = NDArray[np.int64]
 
 
 @cache

@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lab_driver._types import Matrix
 from lab_driver.errors import InputError
-
-Matrix = NDArray[np.complex128]
 
 MAX_SECONDS = 120.0
 _MAX_BYTES = 4e9

@@ -5,12 +5,11 @@ from functools import cache
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lab_driver._types import Floats, Matrix
 from lab_driver.errors import InputError
-from lab_driver.multiphoton._limits import MAX_SECONDS, Matrix, afford, as_matrix
-
-Floats = NDArray[np.float64]
+from lab_driver.multiphoton._limits import MAX_SECONDS, afford, as_matrix
 
 _LANE_BITS = 6
 _LANES = 1 << _LANE_BITS

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lab_driver._types import Floats, Matrix
 from lab_driver.errors import InputError
 from lab_driver.multiphoton._distribution import distribution, probability
 from lab_driver.multiphoton._gram import gram_matrix, mismatched
-from lab_driver.multiphoton._limits import MAX_SECONDS, Matrix, as_matrix
+from lab_driver.multiphoton._limits import MAX_SECONDS, as_matrix
 from lab_driver.optics import Envelope, Spectrum
 
-Floats = NDArray[np.float64]
 Outcome = tuple[int, ...]
 
 _FEWEST_REPLICATES = 20

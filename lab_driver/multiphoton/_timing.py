@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._types import Floats, Matrix
 from lab_driver.multiphoton._comparison import expected_counts
-from lab_driver.multiphoton._limits import Matrix
 from lab_driver.optics import Envelope, Spectrum
-
-Floats = NDArray[np.float64]
 
 
 class PairCounts(NamedTuple):

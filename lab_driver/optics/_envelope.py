@@ -8,11 +8,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._types import Floats
 from lab_driver.errors import InputError
 from lab_driver.optics._spectrum import FWHM_PER_SIGMA, LIGHT_NM_PER_FS, Spectrum, line_of
 
 PairKind = Literal["independent", "anticorrelated"]
-Floats = NDArray[np.float64]
 
 _NODES = 2001
 _TABLE_SIDE = 64

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._types import Matrix
 from lab_driver.errors import InputError
-
-Matrix = NDArray[np.complex128]
 
 
 def haar_unitary(modes: int, seed: int | np.random.Generator) -> Matrix:

@@ -1,9 +1,9 @@
 """What every bootstrap test shares."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from lab_driver._types import Floats
 
 
 def draw_counts(rng: np.random.Generator, mean: Floats, dispersion: ArrayLike = 1.0) -> Floats:

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lab_driver._types import Floats
 from lab_driver.characterization._result import ScanFit
 from lab_driver.optics import Spectrum
-
-Floats = NDArray[np.float64]
 
 LEFT, RIGHT = 44, 196
 _TOP, _BOTTOM, _RESIDUAL_AXIS, _PIXELS_PER_SIGMA = 18, 92, 114, 4

@@ -14,11 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._types import Floats, Matrix
 from lab_driver.errors import InputError
 from lab_driver.representations._patterns import patterns, top_row
-
-Floats = NDArray[np.float64]
-Matrix = NDArray[np.complex128]
 
 
 class _Blocks(NamedTuple):

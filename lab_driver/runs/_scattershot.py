@@ -11,14 +11,12 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lab_driver._types import Floats
 from lab_driver.characterization import Measurements, Result, Scan, Singles
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.runs._points import Point, field
-
-Floats = NDArray[np.float64]
 
 _REPETITIONS = 20
 # The bias that the correction leaves, for each photon detected in a pulse. It is above every case

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lab_driver._parallel import open_executor, ordered_map
+from lab_driver._types import Floats, Progress
 from lab_driver.errors import InputError
 from lab_driver.formats._json import to_json
 from lab_driver.formats._new_file import new_files
 from lab_driver.formats._text import PathLike
 from lab_driver.optics import Spectrum
 from lab_driver.study._trial import Batch, run_batch
-
-Floats = NDArray[np.float64]
 
 STUDY_VERSION = 1
 FAR_OFF = 0.1
@@ -114,7 +112,7 @@ def run_study(
     executor: Executor | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
-    progress: Callable[[str, float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Study:
     """Characterize simulated Haar-random matrices at the published settings, by each method.
 

@@ -7,11 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from lab_driver._types import Matrix
 from lab_driver.characterization import Measurements, _errors, _joint, _stepwise
 from lab_driver.characterization._shape import Envelopes
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, fix_gauge, frobenius_error, haar_unitary
-from lab_driver.optics._gauge import Matrix
 from lab_driver.simulators import simulate_counts
 
 # The settings of Dhand, Khalid, Lu and Sanders's simulations.
