@@ -15,7 +15,7 @@ from lab_driver.decomposition import Calibration, Layout
 from lab_driver.decomposition._fringes import fit_fringes
 from lab_driver.decomposition._hardware import Hardware
 from lab_driver.errors import InputError, RunError
-from lab_driver.plans._session import Session, compute, require, require_positive
+from lab_driver.plans._session import Session, compute, require, require_positive, require_whole
 from lab_driver.runs._points import FRINGE, dark_rates_hz, field
 
 _TOLERANCE = {"deg": 0.2, "rad": 0.1}
@@ -117,8 +117,9 @@ def calibrate_actuators(
         Metadata for the start document.
     """
     require_positive(dwell_s=dwell_s)
-    if len(elements) != len(actuators) or not points >= 5:
-        raise InputError("give one element for each actuator, and at least 5 points")
+    require_whole(5, points=points)
+    if len(elements) != len(actuators):
+        raise InputError("give one element for each actuator")
     session = Session(counter=counter, router=router, others=actuators)  # type: ignore[arg-type]
     layout = Layout(scheme, (yield from session.channel_count()), internal_modes)
     hardware, devices = Hardware(layout), dict[str, Any](zip(elements, actuators, strict=True))

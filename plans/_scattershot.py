@@ -17,7 +17,7 @@ from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.plans import _rounds, _steps
 from lab_driver.plans._heralded import Heralded, count_outputs, dither
-from lab_driver.plans._session import Session, require_positive
+from lab_driver.plans._session import Session, require_positive, require_whole
 from lab_driver.plans._spectra import check_spectra
 from lab_driver.runs._points import SCAN
 
@@ -85,6 +85,7 @@ def characterize_scattershot(
     arguments: dict[str, Any] = {"sweeps": sweeps, "dwell_s": dwell_s, "align_s": align_s}
     arguments |= {"search_range_fs": search_range_fs, "target_error": target_error}
     arguments |= {"time_budget_s": time_budget_s}
+    require_whole(1, sweeps=sweeps)
     require_positive(**arguments)
     session = Session(
         counter=tagger,

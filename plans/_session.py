@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps
@@ -55,8 +56,15 @@ class Label:
 def require_positive(**values: float | None) -> None:
     """Refuse an argument that is given and is not a finite number above zero."""
     for name, value in values.items():
-        if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
             raise InputError(f"{name} must be a number above zero, not {value!r}")
+
+
+def require_whole(least: int, **values: int) -> None:
+    """Refuse an argument that is not a whole number from ``least``."""
+    for name, value in values.items():
+        if not (isinstance(value, Integral) and value >= least):
+            raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
 
 
 def require(device: object, role: str, *protocols: type, attribute: str = "name") -> None:

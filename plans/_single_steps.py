@@ -15,7 +15,7 @@ from lab_driver._route import REFERENCE, Route, parse_route, to_ports
 from lab_driver.errors import InputError, RunError
 from lab_driver.optics import Estimate, Spectrum
 from lab_driver.plans import _steps
-from lab_driver.plans._session import Session, compute, require_positive
+from lab_driver.plans._session import Session, compute, require_positive, require_whole
 from lab_driver.plans._spectra import check_spectra
 
 
@@ -42,7 +42,8 @@ def count_singles(
     md : dict, optional
         Metadata for the start document.
     """
-    require_positive(repetitions=repetitions, duration_s=duration_s)
+    require_whole(1, repetitions=repetitions)
+    require_positive(duration_s=duration_s)
     session = Session(counter=counter, router=router)
     ports = _route_to(range((yield from session.channel_count())) if inputs is None else inputs)
     for port in ports:
@@ -194,7 +195,7 @@ def calibrate_gamma(
     from lab_driver.characterization import analyze
 
     _steps.check_scan(dwell_s, points, None)
-    require_positive(repetitions=repetitions)
+    require_whole(1, repetitions=repetitions)
     session = _pair_session(counter, stage, router, spectrometer, spectra, REFERENCE)
     search = _steps.SEARCH_POINTS * _steps.SEARCH_SHARE
     session.expected_s = (3 * repetitions + points + search) * dwell_s

@@ -10,7 +10,7 @@ from bluesky.utils import MsgGenerator
 from lab_driver._route import SPECTROMETER, only
 from lab_driver.errors import InputError, RunError
 from lab_driver.optics import Spectrum
-from lab_driver.plans._session import ATTEMPTS, Session, require_positive
+from lab_driver.plans._session import ATTEMPTS, Session, require_whole
 from lab_driver.runs._points import SPECTRA_STREAM
 
 
@@ -30,7 +30,7 @@ def measure_spectra(
     md : dict, optional
         Metadata for the start document.
     """
-    require_positive(sources=sources)
+    require_whole(1, sources=sources)
     session = Session(spectrometer=spectrometer, router=router)
     check_spectra(session, sources, None)
     return (

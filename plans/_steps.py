@@ -10,9 +10,9 @@ from bluesky.utils import MsgGenerator
 from numpy.typing import ArrayLike, NDArray
 
 from lab_driver._route import REFERENCE, Route, format_route, only
-from lab_driver.errors import InputError, RunError
+from lab_driver.errors import RunError
 from lab_driver.optics import Envelope, Spectrum
-from lab_driver.plans._session import Session, require_positive
+from lab_driver.plans._session import Session, require_positive, require_whole
 from lab_driver.plans._spectra import take_spectra
 from lab_driver.runs._points import DARK, SCAN, SEARCH, SINGLES, Point, dark_rates_hz
 from lab_driver.runs._two_photon import inputs_of, to_scan
@@ -34,8 +34,7 @@ _ROUNDS = ((1, 1), (3, 1), (3, 4), (8, 2))
 def check_scan(dwell_s: float, points: int, search_range_fs: float | None) -> None:
     """Refuse settings that make no scan."""
     require_positive(dwell_s=dwell_s, search_range_fs=search_range_fs)
-    if not isinstance(points, int) or points < 5:
-        raise InputError(f"points must be a whole number from 5, not {points!r}")
+    require_whole(5, points=points)
 
 
 def envelope_of(spectra: Sequence[Spectrum], analysis: Mapping[str, Any] | None = None) -> Envelope:

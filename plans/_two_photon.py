@@ -15,7 +15,7 @@ from lab_driver.characterization import Measurements
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope, Spectrum
 from lab_driver.plans import _steps
-from lab_driver.plans._session import Session, compute, require_positive
+from lab_driver.plans._session import Session, compute, require_positive, require_whole
 from lab_driver.plans._spectra import check_spectra
 
 Pair = tuple[int, int]
@@ -122,8 +122,8 @@ def characterize_two_photon(
         Metadata for the start document.
     """
     _steps.check_scan(dwell_s, points, search_range_fs)
-    require_positive(repetitions=repetitions, singles_s=singles_s)
-    require_positive(target_error=target_error, time_budget_s=time_budget_s)
+    require_whole(1, repetitions=repetitions)
+    require_positive(singles_s=singles_s, target_error=target_error, time_budget_s=time_budget_s)
     session = Session(
         counter=counter,
         router=router,

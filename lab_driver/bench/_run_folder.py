@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from lab_driver.bench._config import BenchConfig
 from lab_driver.bench._file import bench_text
 from lab_driver.errors import InputError
+from lab_driver.formats._json import to_json
 from lab_driver.formats._new_file import new_run_path, unused_paths, write_new_text
 from lab_driver.formats._text import PathLike
 from lab_driver.runs._store import RunStore, is_run, log_files, read_manifest
@@ -69,7 +70,7 @@ def open_run(
     path, optics = Path(folder or new_run_path(label)), optics_of(config)
     if is_run(path) and (resume or not log_files(path)):
         _refuse_changes(config, path, read_manifest(path).get("optics"), optics)
-    store = RunStore(path, resume=resume, about={"job": dict(job or {}), "optics": optics})
+    store = RunStore(path, resume=resume, about={"job": to_json(job or {}), "optics": optics})
     try:
         text = bench_text(config)
         kept = (file.read_text("utf-8", "replace") for file in path.glob("bench*.toml"))

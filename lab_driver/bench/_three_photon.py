@@ -12,7 +12,7 @@ from lab_driver.bench._engine import Callback
 from lab_driver.bench._file import BenchLike
 from lab_driver.bench._run_folder import open_run, stored_job
 from lab_driver.errors import InputError
-from lab_driver.formats._json import comparison_to_json
+from lab_driver.formats._json import comparison_to_json, to_json
 from lab_driver.formats._new_file import new_file, unused_paths, write_new_text
 from lab_driver.formats._text import PathLike
 from lab_driver.multiphoton import Comparison
@@ -45,7 +45,8 @@ def measure_three_photons(
     out, resume, callbacks, progress
         As for `characterize`.
     """
-    given = {"inputs": inputs and list(map(int, inputs)), "points": points, "dwell_s": dwell_s}
+    ports = None if inputs is None else list(inputs)
+    given = to_json({"inputs": ports, "points": points, "dwell_s": dwell_s})
     job = {"protocol": "three-photon"} | {k: v for k, v in given.items() if v is not None}
     if resume and out and (before := stored_job(out)):
         if changed := [key for key in job if before.get(key) != job[key]]:

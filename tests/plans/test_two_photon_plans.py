@@ -177,3 +177,17 @@ def test_wrong_devices_and_arguments_are_refused_before_anything_moves(RE, bench
         with pytest.raises(InputError, match=cause):
             RE(plan)
     assert bench.table.now_s == 0
+
+
+def test_numpy_integers_serve_as_arguments(RE, bench):
+    recording, numbers = Recording(), np.array([2, 11, 4])
+    options = dict(zip(("repetitions", "points", "dwell_s"), numbers, strict=True))
+    RE(whole(bench, **options), recording)
+    assert {len(scan.delay_fs) for scan in recording.measurements().scans} == {11}
+
+
+@pytest.mark.parametrize("argument", ["repetitions", "points"])
+def test_a_fractional_count_is_refused_before_anything_moves(RE, bench, argument):
+    with pytest.raises(InputError, match=f"{argument} must be a whole number"):
+        RE(whole(bench, **{argument: 7.5}))
+    assert bench.table.now_s == 0
