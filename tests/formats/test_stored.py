@@ -26,6 +26,15 @@ def test_a_stored_run_gives_its_stored_result(name):
     assert bench.load_bench(SAMPLES / name / "bench.toml").modes == len(stored.unitary)
 
 
+def test_a_stored_three_photon_run_gives_its_stored_comparison():
+    run = SAMPLES / "three-photon-run-1"
+    stored = json.loads((run / "comparison.json").read_text("utf-8"))
+    again = bench.compare_three_photons(run, formats.read_matrix("fourier:3"))[0]
+    assert again.counts.tolist() == stored["counts"]
+    np.testing.assert_allclose(again.expected, stored["expected"], rtol=0.01)
+    assert again.model_fits
+
+
 def test_a_result_is_read_whole(tmp_path):
     written = formats.save_result(formats.load_result(RUN), tmp_path / "again.json")
     stored, again = (json.loads(p.read_text("utf-8")) for p in (RUN / "result.json", written))
