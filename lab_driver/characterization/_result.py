@@ -112,7 +112,7 @@ class Result:
         rows = "".join(
             f"<tr><th>out {port}</th>"
             + "".join(
-                f"<td>{z.real:+.4f}{z.imag:+.4f}i" + (f"<br>± {s:.1g}" if s else "") + "</td>"
+                f"<td>{z.real:+z.4f}{z.imag:+z.4f}i" + (f"<br>± {s:.1g}" if s else "") + "</td>"
                 for z, s in zip(values[:16], errors, strict=False)
             )
             + "</tr>"

@@ -213,7 +213,7 @@ def _summary(result: "Result") -> list[str]:
     modes, lines = len(result.unitary), []
     if modes <= _LARGEST_PRINTED:
         rows = [
-            [f"out {port}", *(f"{z.real:+.4f}{z.imag:+.4f}i" for z in row)]
+            [f"out {port}", *(f"{z.real:+z.4f}{z.imag:+z.4f}i" for z in row)]
             for port, row in enumerate(result.unitary, 1)
         ]
         lines += [table(["", *(f"in {port + 1}" for port in range(modes))], rows), ""]
