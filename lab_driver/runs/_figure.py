@@ -19,8 +19,10 @@ def has_window() -> bool:
     from matplotlib import pyplot
 
     figure = pyplot.figure()
+    # Closing a figure replaces its canvas.
+    framework = figure.canvas.required_interactive_framework
     pyplot.close(figure)
-    return figure.canvas.required_interactive_framework is not None
+    return framework is not None
 
 
 def _in_notebook() -> bool:
