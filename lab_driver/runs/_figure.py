@@ -12,17 +12,16 @@ from lab_driver.runs._live import LiveAnalysis
 
 _SIZE_INCHES = (11.0, 5.0)
 _TIMER_MS = 500
+# Tk aborts the process if another thread collects a window's remains, so none is ever let go.
+_windows: list[object] = []
 
 
 def has_window() -> bool:
     """Return whether Matplotlib can open a window here."""
-    from matplotlib import pyplot
+    from matplotlib import get_backend
+    from matplotlib.backends.registry import backend_registry
 
-    figure = pyplot.figure()
-    # Closing a figure replaces its canvas.
-    framework = figure.canvas.required_interactive_framework
-    pyplot.close(figure)
-    return framework is not None
+    return backend_registry.resolve_backend(get_backend())[1] is not None
 
 
 def _in_notebook() -> bool:
@@ -54,7 +53,7 @@ class LiveFigure(LiveAnalysis):
         self._path = None if path is None else Path(path)
         self._display: Any = None
         self._timer: Any = None
-        self._undrawn = False
+        self._undrawn = self._broken = False
         self.figure = Figure(figsize=_SIZE_INCHES)
         if path is None and _in_notebook():
             from IPython.display import display
@@ -65,19 +64,20 @@ class LiveFigure(LiveAnalysis):
 
             self.figure = pyplot.figure("lab_driver", figsize=_SIZE_INCHES)
             if self.figure.canvas.required_interactive_framework:
+                _windows.append(self.figure.canvas.manager)
                 self.figure.show()
                 self._timer = self.figure.canvas.new_timer(_TIMER_MS, [(self._redraw, (), {})])
                 self._timer.start()
 
     def refresh(self) -> None:
         """Keep a window alive. Call it from the main thread if no event loop runs there."""
-        if self._timer is None:
+        if self._timer is None or self._broken:
             return
         try:
             self._redraw()
             self.figure.canvas.flush_events()
         except Exception as error:
-            self._timer = None
+            self._broken = True
             warnings.warn(f"the live figure has stopped: {error}", LabDriverWarning, stacklevel=2)
 
     def _updated(self) -> None:
