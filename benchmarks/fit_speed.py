@@ -29,30 +29,33 @@ def five_ports():
     )
 
 
-def from_tables(folder, modes):
+def from_tables(folder, modes, bootstrap):
     """Run in a process of its own, so that the peak memory is this fit's."""
     analyze(simulate_counts(haar_unitary(3, 0), seed=0), bootstrap=0)
     found = []
     reading = _harness.cpu_seconds(lambda: found.append(read_count_tables(folder)), 1, False)
-    fitting = _harness.cpu_seconds(lambda: found.append(analyze(found[0], bootstrap=0)), 1, False)
+    fitting = _harness.cpu_seconds(
+        lambda: found.append(analyze(found[0], bootstrap=bootstrap)), 1, False
+    )
     status = Path("/proc/self/status").read_text()
     peak_mb = int(status.partition("VmHWM:")[2].split()[0]) // 1024
     error = frobenius_error(found[1].unitary, haar_unitary(modes, 0))
     print(json.dumps([f"{reading:.2f}", f"{fitting:.2f}", peak_mb, f"{error:.3f}"]))
 
 
-def row(modes):
+def row(modes, bootstrap=0):
     counts = published_curves(simulate_counts(haar_unitary(modes, 0), seed=0))
     with tempfile.TemporaryDirectory() as folder:
         write_count_tables(counts, folder)
         done = subprocess.run(
-            [sys.executable, __file__, folder, str(modes)], stdout=subprocess.PIPE
+            [sys.executable, __file__, folder, str(modes), json.dumps(bootstrap)],
+            stdout=subprocess.PIPE,
         )
     return [modes, sum(len(scan.outputs) for scan in counts.scans), *json.loads(done.stdout)]
 
 
 if __name__ == "__main__" and len(sys.argv) > 1:
-    from_tables(sys.argv[1], int(sys.argv[2]))
+    from_tables(sys.argv[1], *map(json.loads, sys.argv[2:]))
 elif __name__ == "__main__":
     _harness.publish(
         __file__,
@@ -65,5 +68,8 @@ elif __name__ == "__main__":
         _harness.table(
             ["ports", "curves", "reading, s", "fitting, s", "MB", "true error"],
             map(row, (4, 8, 16, 32, 48, 64)),
+        ),
+        "With the default bootstrap, fitting 32 ports takes {3} s and {4} MB.".format(
+            *row(32, None)
         ),
     )
