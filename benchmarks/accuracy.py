@@ -37,25 +37,20 @@ def against_bound():
 def wrong_optima():
     rows = []
     for modes, trials, pairs in ((5, 1000, 1000), (8, 200, 1000), (5, 300, 20)):
-        errors, rejected, empty = [], 0, []
+        errors, rejected, empty, warned = [], 0, [], []
         for seed in range(trials):
             truth = haar_unitary(modes, 5000 + seed)
             counts = simulate_counts(truth, seed=seed, pairs=pairs)
             result = analyze(counts, bootstrap=0)
             errors.append(frobenius_error(result.unitary, truth))
             rejected += not result.model_fits
+            warned.append(any("also allow" in warning for warning in result.warnings))
             empty += [np.mean(scan.counts == 0) for scan in counts.scans]
         figures = (f"{np.median(errors):.4f}", f"{max(errors):.3f}", f"{np.mean(empty):.1%}")
-        rows.append([modes, pairs, trials, *figures, rejected])
-    header = [
-        "ports",
-        "pairs a delay",
-        "trials",
-        "median error",
-        "worst",
-        "zero counts",
-        "rejected",
-    ]
+        unwarned = max(error for error, told in zip(errors, warned, strict=True) if not told)
+        rows.append([modes, pairs, trials, *figures, rejected, sum(warned), f"{unwarned:.3f}"])
+    header = ["ports", "pairs a delay", "trials", "median error", "worst", "zero counts"]
+    header += ["rejected", "warned of a rival", "worst without that warning"]
     return _harness.table(header, rows)
 
 
@@ -77,6 +72,7 @@ def coverage():
         ("Haar, variance twice Poisson's", 200, {"excess_noise": 2}),
         ("Haar, variance four times Poisson's", 200, {"excess_noise": 4}),
         ("Haar, brightness drifting by 10 %", 100, {"drift": 0.1}),
+        ("Haar, 20 pairs a delay", 200, {"pairs": 20}),
         ("real orthogonal", 40, {}),
     ):
         inside, alarms = [], 0
@@ -125,7 +121,9 @@ if __name__ == "__main__":
         "assumes a steady source, which the fit does not.",
         against_bound(),
         "## Wrong optima, and few counts",
-        "A wrong optimum would show as an error of 0.1 or more. A rejection is a false alarm.",
+        "A wrong optimum shows as an error many times the median. At 20 pairs the counts "
+        "themselves may favour [a rival matrix](../methods.md#error-bars). A rejection is a false "
+        "alarm.",
         wrong_optima(),
         "## Matrices that people build",
         built(),

@@ -42,13 +42,16 @@ class Design:
         solution = _joint.fit_all(measurements, Envelopes(measurements, envelope))[0]
         self._model, self._fit = solution.model, solution.fit
         self._covariance = self._model.covariance(self._fit)[0]
-        self._gauge, sigma = _joint.reported_gauge(self._model, self._fit, self._covariance)
+        self._gauge, sigma = _joint.reported_gauge(solution, self._covariance)
         self.error = float(np.linalg.norm(sigma))
+        self._undecided = bool(solution.rivals)
 
     def _candidates(self, singles_s: Mapping[int, float]) -> list[Block]:
         """Return one second of each count that could be taken, with the counts to expect."""
         model, state, found = self._model, self._fit.state, []
         for number, block in enumerate(model.blocks):
+            if self._undecided and not block.envelope:
+                continue  # rival matrices give the same singles
             baseline, contrast = self._fit.levels[model.block_of_curve == number].T
             curves = block.curves
             overlap = self._fit.overlap[model.block_of_point == number]
@@ -103,8 +106,9 @@ class Design:
             gain = (covariance @ loss @ covariance)[place[:, :, None], place[:, None, :]]
             shares = shares * np.einsum("kab,kab->k", fishers, gain).clip(1e-300) ** 0.8
             shares /= shares.sum()
-            wanted_s = total_s * np.sum(reported * covariance) / goal**2
-            total_s = float(np.clip(wanted_s, 0.05 * most_s, most_s))
+            if not self._undecided:
+                wanted_s = total_s * np.sum(reported * covariance) / goal**2
+                total_s = float(np.clip(wanted_s, 0.05 * most_s, most_s))
         shares = np.where(shares >= min(_LEAST_SHARE, 0.3 * shares.max()), shares, 0)
         return [
             Visit(

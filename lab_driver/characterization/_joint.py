@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lab_driver._types import Floats, Matrix, Progress
-from lab_driver.characterization import _errors, _goodness
+from lab_driver.characterization import _errors, _goodness, _rivals
 from lab_driver.characterization._coverage import listed
 from lab_driver.characterization._likelihood import NO_CALIBRATION, Fit, Likelihood
 from lab_driver.characterization._measurements import Measurements
@@ -28,7 +28,7 @@ def fit_all(measurements: Measurements, envelopes: Envelopes) -> tuple[Solution,
     """Return the fits of the interferometer and of the reference splitter, which shares its γ."""
     splitter = measurements.calibration
     if splitter is None:
-        return solve(measurements, envelopes, NO_CALIBRATION), None
+        return solve(measurements, envelopes, NO_CALIBRATION).with_rivals(), None
     try:
         reference = solve(splitter, envelopes, NO_CALIBRATION)
     except InputError as error:
@@ -44,7 +44,7 @@ def fit_all(measurements: Measurements, envelopes: Envelopes) -> tuple[Solution,
         reference = reference.refit(dispersion=tuple(np.maximum(noise, reference.model.dispersion)))
     if (gamma := _gamma_of(reference)) != solution.model.calibration:
         solution = solution.refit(calibration=gamma)
-    return solution, reference
+    return solution.with_rivals(), reference
 
 
 def _gamma_of(reference: Solution) -> Estimate:
@@ -58,14 +58,18 @@ def _shows_no_dip(solution: Solution) -> bool:
     return solution.fit.state.gamma * solution.fit.overlap.max() < 0.02
 
 
-def reported_gauge(model: Likelihood, fit: Fit, covariance: Floats) -> tuple[Gauge, Matrix]:
-    """Return the gauge to report in, and the linear error bars in it."""
-    unitary = fit.state.unitary
+def reported_gauge(solution: Solution, covariance: Floats) -> tuple[Gauge, Matrix]:
+    """Return the gauge to report in, and the linear error bars in it, widened by the rivals."""
+    model, fit, unitary = solution.model, solution.fit, solution.fit.state.unitary
     steps = _errors.square_root(covariance[: model.turns, : model.turns])
     gauge = Gauge(
         unitary, np.minimum(_ZERO_SIGMAS * _amplitude_sigma(model, fit), 0.3 / len(unitary))
     )
-    return gauge, _errors.linear_sigma(model, unitary, steps, gauge)
+    sigma = _errors.linear_sigma(model, unitary, steps, gauge)
+    for rival in solution.rivals:
+        offset = np.sqrt(rival.probability) * (gauge(rival.unitary) - gauge.unitary)
+        sigma = np.hypot(sigma.real, offset.real) + 1j * np.hypot(sigma.imag, offset.imag)
+    return gauge, sigma
 
 
 def _amplitude_sigma(model: Likelihood, fit: Fit) -> Floats:
@@ -93,7 +97,7 @@ def joint_result(
     solution, reference = fit_all(measurements, envelopes)
     model, fit = solution.model, solution.fit
     covariance, flat = model.covariance(fit)
-    gauge, sigma = reported_gauge(model, fit, covariance)
+    gauge, sigma = reported_gauge(solution, covariance)
     gamma = Estimate(fit.state.gamma, float(np.sqrt(covariance.diagonal()[model.gamma_index])))
     if bootstrap is None:
         bootstrap = 200 if model.modes <= 12 else 20 if flat else 100
@@ -103,10 +107,8 @@ def joint_result(
         drawn, gammas, statistics = _errors.resample(
             model, fit, covariance, flat, bootstrap, rng, progress
         )
-        replicates, distinguishable = (
-            gauge(drawn),
-            _goodness.distinguishable_probability(model, rng),
-        )
+        distinguishable = _goodness.distinguishable_probability(model, rng)
+        replicates = gauge(_rivals.share_out(drawn, fit.state.unitary, solution.rivals, rng))
         if bootstrap > 1:
             sigma = _errors.spread(replicates, gauge.unitary)
             if (gamma.sigma or 0) < _UNKNOWN_GAMMA_SIGMA:
@@ -188,6 +190,8 @@ def _remarks(
             f"the variance of the counts is {max(model.dispersion):.1f} times Poisson's, "
             "and the error bars allow for that"
         )
+    if solution.rivals:
+        remarks.append(_rivals.remark(solution.fit.state.unitary, solution.rivals))
     scanned = {port for block in model.blocks if block.envelope for port in block.inputs}
     if unscanned := [str(j + 1) for j in range(model.modes) if j not in scanned]:
         remarks.append(f"no scan holds input {', '.join(unscanned)}; its phases rest on unitarity")

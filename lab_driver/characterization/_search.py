@@ -13,6 +13,7 @@ from lab_driver.characterization._blocks import Block
 from lab_driver.characterization._dip import find_zero, fit_depths, trial_zeros
 from lab_driver.characterization._likelihood import Fit, Likelihood, State, invert
 from lab_driver.characterization._measurements import Measurements
+from lab_driver.characterization._rivals import PLAUSIBLE_DEVIANCE, Rival, explore
 from lab_driver.characterization._shape import Envelopes, refine_shape
 from lab_driver.optics import Estimate, nearest_unitary
 from lab_driver.optics._statistics import deviance
@@ -25,16 +26,26 @@ _FAINT_WEIGHT = 0.09**-2
 
 @dataclass(eq=False)
 class Solution:
-    """A likelihood, its maximum, and what was noticed on the way."""
+    """A likelihood, its maximum, and what was noticed on the way.
+
+    ``near_misses`` are where other starts ended, if they fitted nearly as well.
+    """
 
     model: Likelihood
     fit: Fit
     notes: list[str] = field(default_factory=list)
+    near_misses: tuple[State, ...] = ()
+    rivals: tuple[Rival, ...] = ()
 
     def refit(self, **changes: object) -> Solution:
         """Return the nearest maximum of a changed likelihood."""
         model = self.model.changed(**changes)
-        return Solution(model, model.maximize(self.fit.state), list(self.notes))
+        return Solution(model, model.maximize(self.fit.state), list(self.notes), self.near_misses)
+
+    def with_rivals(self) -> Solution:
+        """Return the solution after a look at the maxima around it."""
+        fit, rivals = explore(self.model, self.fit, self.near_misses)
+        return replace(self, fit=fit, rivals=rivals)
 
     @property
     def probability(self) -> float:
@@ -210,10 +221,11 @@ class _Search:
 
     def again(self, solution: Solution) -> Solution:
         """Try other starts until the counts fit, or the same maximum keeps coming back."""
-        best, returns = replace(solution), 0
+        best, returns, ends = replace(solution), 0, [solution.fit]
         for unitary in self._restarts(best):
             start = replace(self.guess, zeros_fs=best.fit.state.zeros_fs)
             fit = self._climb(best.model, unitary, start, rounds=60)
+            ends.append(fit)
             gain = best.fit.deviance - fit.deviance
             if gain > 0.5:
                 best.fit, returns = best.model.maximize(fit.state), 0
@@ -222,7 +234,8 @@ class _Search:
             returns += abs(gain) < 0.5
             if returns >= 8:
                 break
-        return best
+        worst = best.fit.deviance + PLAUSIBLE_DEVIANCE
+        return replace(best, near_misses=tuple(end.state for end in ends if end.deviance < worst))
 
 
 def _differ(first: Matrix, second: Matrix) -> bool:

@@ -3,8 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scenarios
+from scipy.linalg import block_diag
 
 from lab_driver.characterization import analyze
+from lab_driver.characterization._design import Design
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope, fidelity, frobenius_error, haar_unitary
 from lab_driver.simulators import simulate_counts
@@ -88,6 +90,52 @@ def test_twenty_pairs_a_delay_are_enough():
     counts = simulate_counts(TRUTH, seed=0, pairs=20)
     assert any((scan.counts == 0).any() for scan in counts.scans)
     assert error(counts, TRUTH) < 0.05
+
+
+def with_a_twin(modes, seed, **counts):
+    """Counts of a matrix that has a near neighbour with the same moduli."""
+    truth = haar_unitary(modes, 5000 + seed)
+    return truth, simulate_counts(truth, seed=seed, **counts)
+
+
+def rival_warnings(result):
+    return [warning for warning in result.warnings if "also allow" in warning]
+
+
+@pytest.mark.parametrize(
+    ("modes", "seed", "options"),
+    [(5, 28, {"pairs": 100}), (4, 139, {"pairs": 1000, "singles": 1e7})],
+)
+def test_the_fit_does_not_rest_on_a_twin_that_the_coincidences_exclude(modes, seed, options):
+    truth, counts = with_a_twin(modes, seed, **options)
+    result = analyze(counts, bootstrap=0)
+    assert frobenius_error(result.unitary, truth) < 0.01
+    assert not rival_warnings(result)
+
+
+@pytest.mark.parametrize(("modes", "seed"), [(4, 122), (4, 167), (5, 231)])
+def test_a_twin_that_the_counts_allow_is_in_the_error_bars(modes, seed):
+    truth, counts = with_a_twin(modes, seed, pairs=20)
+    result, linear = analyze(counts), analyze(counts, bootstrap=0)
+    assert 0.04 < frobenius_error(result.unitary, truth) < result.error
+    assert linear.error == pytest.approx(result.error, rel=0.15)
+    assert np.mean([frobenius_error(each, truth) < 0.025 for each in result.replicates]) > 0.2
+    assert len(rival_warnings(result)) == 1
+
+
+def test_only_coincidences_are_asked_for_while_a_twin_is_left():
+    design = Design(with_a_twin(4, 122, pairs=20)[1])
+    visits = design.next_round(dict.fromkeys(range(4), 10.0), goal=0.05, most_s=300)
+    assert design.error > 0.2
+    assert {len(visit.inputs) for visit in visits} == {2}
+    assert sum(visit.duration_s for visit in visits) == pytest.approx(300)
+
+
+def test_a_conjugated_block_is_no_rival_since_no_count_could_decide_it():
+    counts = simulate_counts(block_diag(haar_unitary(3, 1), haar_unitary(3, 10)), seed=1)
+    result = analyze(counts, bootstrap=0)
+    assert any("each one's conjugation" in warning for warning in result.warnings)
+    assert not rival_warnings(result)
 
 
 @pytest.mark.parametrize(
