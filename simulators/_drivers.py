@@ -156,6 +156,10 @@ class SimulatedSpectrometer(SimulatedDriver):
         margin = 0.1 * (high - low)
         self.wavelength_nm = np.linspace(low - margin, high + margin, pixels)
 
+    def _warm_up(self) -> None:
+        """Do the first spectrum's imports, which can outlast a client's deadline."""
+        intensity_at(self.table.spectra[0], self.wavelength_nm)
+
     def acquire(self, exposure_s: float, cancel: Event | None = None) -> Trace:
         """Draw a spectrum of whichever source is routed here."""
         table, axis = self.table, self.wavelength_nm

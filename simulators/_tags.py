@@ -13,6 +13,7 @@ from lab_driver.devices.drivers._interfaces import TagBlock
 from lab_driver.errors import InputError
 from lab_driver.multiphoton import distribution
 from lab_driver.simulators._drivers import SimulatedDriver
+from lab_driver.simulators._overlap import pair_overlap
 from lab_driver.simulators._table import OpticalTable
 
 Times = NDArray[np.int64]
@@ -66,6 +67,13 @@ class SimulatedTagger(SimulatedDriver):
         cables = np.random.default_rng([table.settings.seed, 3])
         self.cable_delays_ps = cables.integers(0, spread_ps + 1, count)
         self._last_hit_ps = np.full(count, -(2**62))
+
+    def _warm_up(self) -> None:
+        """Do the first count's imports and compilation, which can outlast a client's deadline."""
+        spectrum, three = self.table.spectra[0], np.eye(3, dtype=complex)
+        pair_overlap(spectrum, spectrum, self.table.settings.pair_kind)(np.zeros(1))
+        if self._heralded:
+            _fates(three, three, np.arange(3))
 
     def stream(self, duration_s: float, cancel: Event | None = None) -> Iterator[TagBlock]:
         """Yield the tags of one acquisition."""

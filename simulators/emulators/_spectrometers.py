@@ -28,6 +28,7 @@ class Aq6370Emulator(Emulator):
     def __init__(self, spectrometer: SimulatedSpectrometer) -> None:
         super().__init__()
         self._spectrometer, self._needs_login = spectrometer, False
+        spectrometer._warm_up()
         self._login = "open"
         self._reset()
 
@@ -117,6 +118,7 @@ class HdxEmulator(Emulator):
     def __init__(self, spectrometer: SimulatedSpectrometer) -> None:
         super().__init__()
         self._spectrometer = spectrometer
+        spectrometer._warm_up()
         self._last = bytes(2 * self.PIXELS)
         self._exposure_s = self._next_exposure_s = 0.1
 

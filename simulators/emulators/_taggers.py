@@ -27,6 +27,7 @@ class Tdc1Emulator(Emulator):
     def __init__(self, tagger: SimulatedTagger) -> None:
         super().__init__()
         self._tagger = tagger
+        tagger._warm_up()
         self.power_cycle()
 
     def power_cycle(self) -> None:
@@ -78,6 +79,7 @@ class SwabianFake(Faults):
         super().__init__()
         self._tagger, self._serial = tagger, ""
         self._delays: dict[int, int] = {}
+        tagger._warm_up()
 
     def _reach(self) -> None:
         if self._is_cut_off():
