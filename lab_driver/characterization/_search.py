@@ -19,6 +19,7 @@ from lab_driver.optics import Estimate, nearest_unitary
 from lab_driver.optics._statistics import deviance
 
 _SEEN_SIGMAS = 3.5
+_CERTAIN_SIGMAS = 8.0
 _FAR_FWHM = 100.0
 _SUSPICIOUS = 2e-3
 _FAINT_WEIGHT = 0.09**-2
@@ -68,7 +69,8 @@ def solve(measurements: Measurements, envelopes: Envelopes, calibration: Estimat
     amplitude, efficiency = _start.balance(table)
     _coverage.require_scans(measurements, amplitude)
     drifting = _blocks.drifts(singles)
-    scans, zeros_fs, seen = _scans(measurements, envelopes, drifting)
+    scans, zeros_fs, sigmas = _scans(measurements, envelopes, drifting)
+    seen = sigmas > _SEEN_SIGMAS
     model = Likelihood(modes, singles + scans, calibration)
     # A scan without a visible dip must not vote for phases of ±π/2.
     zeros_fs = np.where(seen, zeros_fs, zeros_fs + _FAR_FWHM * model.fwhm_fs)
@@ -87,14 +89,16 @@ def solve(measurements: Measurements, envelopes: Envelopes, calibration: Estimat
             solution = _with_accidentals(solution)
         if solution.probability < 1e-6 and all(s.monitor is None for s in measurements.scans):
             solution = _curve_by_curve(solution, search, drifting) or solution
+    if moved := _check_dips(solution, np.flatnonzero(seen & (sigmas < _CERTAIN_SIGMAS))):
+        solution = search.again(moved)
     dispersion = _goodness.estimate_dispersion(solution.model, solution.fit)
     return solution.refit(dispersion=dispersion) if max(dispersion) > 1 else solution
 
 
 def _scans(
     measurements: Measurements, envelopes: Envelopes, drifting: bool
-) -> tuple[list[Block], Floats, np.ndarray]:
-    """Return the scans' blocks, each input pair's zero of delay, and whether its dip was seen."""
+) -> tuple[list[Block], Floats, Floats]:
+    """Return the scans' blocks, each input pair's zero of delay, and its dip's significance."""
     pairs = list(dict.fromkeys(scan.inputs for scan in measurements.scans))
     zeros_fs, significance = np.zeros(len(pairs)), np.full(len(pairs), -np.inf)
     blocks = []
@@ -121,7 +125,7 @@ def _scans(
         if sigmas > significance[zero]:
             zeros_fs[zero], significance[zero] = found, sigmas
         blocks.append(block)
-    return blocks, zeros_fs, significance > _SEEN_SIGMAS
+    return blocks, zeros_fs, significance
 
 
 def _misfit_of_total(block: Block) -> float:
@@ -130,6 +134,36 @@ def _misfit_of_total(block: Block) -> float:
     overlap = block.envelope(curves.delay_fs - find_zero(curves, block.envelope)[0])
     expected = fit_depths(curves, overlap).expected.sum(axis=0)
     return float(deviance(curves.counts.sum(axis=0), expected).mean())
+
+
+def _place_dips(model: Likelihood, fit: Fit, zeros: np.ndarray) -> State:
+    """Look for these faint dips again, now that their depths are predicted."""
+    zeros_fs = fit.state.zeros_fs.copy()
+    for number, block in enumerate(model.blocks):
+        if block.envelope and block.zero in zeros:
+            curves, envelope = block.curves, block.envelope
+            trials = trial_zeros(curves.delay_fs, envelope, beyond_fwhm=3)
+            baseline, contrast = fit.levels[model.block_of_curve == number].T
+            light = (curves.counts - curves.background).sum()
+            costs = []
+            for overlap in envelope(curves.delay_fs - trials[:, None]):
+                rate = (baseline[:, None] + np.outer(contrast, overlap)).clip(1e-12)
+                rate *= curves.seen * curves.exposure
+                mean = rate * max(light, 0) / rate.sum() + curves.background
+                costs.append(deviance(curves.counts, mean).sum())
+            zeros_fs[block.zero] = trials[np.argmin(costs)]
+    return replace(fit.state, zeros_fs=zeros_fs)
+
+
+def _check_dips(solution: Solution, doubtful: np.ndarray) -> Solution | None:
+    """Return a better fit, if some of these zeros of delay were put on a bump of noise."""
+    if not len(doubtful):
+        return None
+    model, state = solution.model, solution.fit.state
+    # A bump where a dip belongs can have pushed γ to 0, which predicts no depth at all.
+    predicted = model.evaluate(replace(state, gamma=max(state.gamma, 0.5)))
+    fit = model.maximize(_place_dips(model, predicted, doubtful))
+    return replace(solution, fit=fit) if fit.deviance < solution.fit.deviance - 0.5 else None
 
 
 class _Search:
@@ -169,25 +203,7 @@ class _Search:
         # An exactly real matrix is a saddle, which no gradient leaves.
         shaken = nearest_unitary(unitary * np.exp(0.02j * self.rng.normal(size=unitary.shape)))
         fit = model.maximize(replace(state, unitary=shaken), rounds=rounds)
-        return model.maximize(self._place_unseen(model, fit)) if len(self.unseen) else fit
-
-    def _place_unseen(self, model: Likelihood, fit: Fit) -> State:
-        """Look for the faint dips again, now that their depths are predicted."""
-        zeros_fs = fit.state.zeros_fs.copy()
-        for number, block in enumerate(model.blocks):
-            if block.envelope and block.zero in self.unseen:
-                curves, envelope = block.curves, block.envelope
-                trials = trial_zeros(curves.delay_fs, envelope, beyond_fwhm=3)
-                baseline, contrast = fit.levels[model.block_of_curve == number].T
-                light = (curves.counts - curves.background).sum()
-                costs = []
-                for overlap in envelope(curves.delay_fs - trials[:, None]):
-                    rate = (baseline[:, None] + np.outer(contrast, overlap)).clip(1e-12)
-                    rate *= curves.seen * curves.exposure
-                    mean = rate * max(light, 0) / rate.sum() + curves.background
-                    costs.append(deviance(curves.counts, mean).sum())
-                zeros_fs[block.zero] = trials[np.argmin(costs)]
-        return replace(fit.state, zeros_fs=zeros_fs)
+        return model.maximize(_place_dips(model, fit, self.unseen)) if len(self.unseen) else fit
 
     def first(self) -> Solution:
         """Climb from the best start, and from any other that is nearly as good."""

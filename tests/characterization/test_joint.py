@@ -92,6 +92,19 @@ def test_twenty_pairs_a_delay_are_enough():
     assert error(counts, TRUTH) < 0.05
 
 
+@pytest.mark.parametrize("seed", [53, 87, 92, 126])
+def test_a_bump_of_noise_is_not_taken_for_the_dip(seed):
+    truth = haar_unitary(5, 9000 + seed)
+    faint, exact = (
+        analyze(simulate_counts(truth, seed=seed, **counts), bootstrap=0)
+        for counts in ({"pairs": 20}, {"noise": False})
+    )
+    # The dips are 556 fs wide.
+    assert [fit.zero_fs for fit in faint.fits] == pytest.approx(
+        [fit.zero_fs for fit in exact.fits], abs=150
+    )
+
+
 def with_a_twin(modes, seed, **counts):
     """Counts of a matrix that has a near neighbour with the same moduli."""
     truth = haar_unitary(modes, 5000 + seed)
