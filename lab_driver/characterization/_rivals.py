@@ -47,7 +47,7 @@ def explore(model: Likelihood, fit: Fit, hints: Iterable[State]) -> tuple[Fit, t
         while starts:
             other = model.maximize(starts.pop(), rounds=60)
             near_miss = other.deviance < found[0].deviance + 2 * PLAUSIBLE_DEVIANCE
-            if near_miss and all(_differ(other, each, apart) for each in found):
+            if near_miss and all(_is_rival(other, each, apart) for each in found):
                 found = sorted([*found, other], key=lambda each: each.deviance)
     best, *others = (f for f in found if f.deviance < found[0].deviance + PLAUSIBLE_DEVIANCE)
     odds = np.exp([(best.deviance - other.deviance) / 2 for other in others])
@@ -57,7 +57,7 @@ def explore(model: Likelihood, fit: Fit, hints: Iterable[State]) -> tuple[Fit, t
     )
 
 
-def _differ(first: Fit, second: Fit, apart: float) -> bool:
+def _is_rival(first: Fit, second: Fit, apart: float) -> bool:
     """Return whether two maxima lie apart, in a way that more counts could decide.
 
     No count can decide the conjugation of one block of a matrix, for example.
