@@ -121,7 +121,7 @@ class Heralded:
 
 def arrivals_fs(heralded: HeraldedCounts, spectra: Sequence[Spectrum]) -> NDArray[np.float64]:
     """Join the clearest dips into a tree, which gives each photon's arrival after the first's."""
-    from lab_driver.characterization._dip import locate_dip
+    from lab_driver.characterization._internal import locate_dip
 
     dips, four_folds = [], 0.0
     for a, b in scanned_pairs(len(spectra)):

@@ -9,7 +9,7 @@ from typing import Any
 from bluesky.utils import MsgGenerator
 
 from lab_driver._route import Route, to_ports
-from lab_driver.characterization._design import Design
+from lab_driver.characterization._internal import Design
 from lab_driver.plans import _steps
 from lab_driver.plans._session import Session, compute
 

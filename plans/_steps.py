@@ -113,7 +113,7 @@ def search_dip(
     range_fs: float | None = None,
 ) -> MsgGenerator[float | None]:
     """Step ever further and count ever longer until a dip stands out; return its delay."""
-    from lab_driver.characterization._dip import locate_dip
+    from lab_driver.characterization._internal import locate_dip
 
     stage, step_fs = session.stages[0], _SEARCH_STEP_FWHM * envelope.fwhm_fs
     first_reach = math.ceil(range_fs / step_fs) if range_fs else SEARCH_POINTS // 2

@@ -189,7 +189,7 @@ class _Protocol:
                     raise InputError(f"{error}; without one, set calibrate to false") from None
 
     def first_pass(self, envelope: Envelope) -> MsgGenerator[None]:
-        from lab_driver.characterization._wanted import wanted_scans
+        from lab_driver.characterization._internal import wanted_scans
 
         session, times = self.session, self.times
         session.expected_s = times.counting_s(self.modes)

@@ -2,7 +2,12 @@ from ._analyze import analyze as analyze
 from ._measurements import Measurements as Measurements
 from ._measurements import Scan as Scan
 from ._measurements import Singles as Singles
+from ._measurements import Visibilities as Visibilities
+from ._result import FittedModel as FittedModel
+from ._result import Flaw as Flaw
+from ._result import Moduli as Moduli
 from ._result import Result as Result
+from ._result import ScanFit as ScanFit
 from ._splitter import DipFit as DipFit
 from ._splitter import fit_dip as fit_dip
 from ._splitter import reflectivity_from_singles as reflectivity_from_singles

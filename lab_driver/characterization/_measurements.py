@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,11 +25,20 @@ class Singles:
         Raw counts; NaN where an output was not counted. Each repetition has its own brightness.
     background : ndarray, same shape, optional
         How many of those counts are expected to be dark counts.
+    duration_s : ndarray, shape (repetitions,), optional
+        Counting times, if they are known. Otherwise they are taken as equal.
+    power : bool
+        True if ``counts`` are powers of laser light, in any unit. Their noise is learnt.
+    detectors : ndarray, shape (modes,), optional
+        Which detector stood at each output, or -1 for none, if detectors were moved.
     """
 
     input: int
     counts: NDArray[np.float64]
     background: NDArray[np.float64] | None = None
+    duration_s: NDArray[np.float64] | None = None
+    power: bool = False
+    detectors: NDArray[np.int64] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +67,12 @@ class Scan:
         such as the sum of the singles less dark counts.
     together : bool
         False if the curves were counted one after another, each at its own brightness.
+    axis : {"delay", "position", "centre"}
+        With "position", ``delay_fs`` is a stage's travel over the speed of light, and the number
+        of passes is learnt from the dips. With "centre", every point is at the dip's centre, and
+        ``delay_fs`` is 0.
+    detectors : ndarray, shape (modes,), optional
+        Which detector stood at each output, or -1 for none, if detectors were moved.
     """
 
     inputs: tuple[int, int]
@@ -68,6 +84,27 @@ class Scan:
     accidentals: NDArray[np.float64] | None = None
     monitor: NDArray[np.float64] | None = None
     together: bool = True
+    axis: Literal["delay", "position", "centre"] = "delay"
+    detectors: NDArray[np.int64] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Visibilities:
+    """The depths of dips, without their counts.
+
+    Attributes
+    ----------
+    inputs, outputs : ndarray, shape (dips, 2)
+    visibility : ndarray, shape (dips,)
+        (C − Q) / C, with C the coincidences far from the dip and Q those at its centre.
+    sigma : ndarray, shape (dips,), optional
+        Standard errors. Without them the noise is learnt.
+    """
+
+    inputs: NDArray[np.int64]
+    outputs: NDArray[np.int64]
+    visibility: NDArray[np.float64]
+    sigma: NDArray[np.float64] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +114,16 @@ class Measurements:
     Attributes
     ----------
     modes : int
+        The device's ports, or the highest one that is known. Any of them may be unmeasured.
     singles : tuple of Singles
-        At most one for each input.
+        An input may have none, or one for each placement of the detectors.
     scans : tuple of Scan
     spectra : tuple of Spectrum
-        One for each source: two for a movable pair, or one for each input.
+        One for each source: two for a movable pair, or one for each input. Without any, the shape
+        of the dips is learnt from the dips.
     calibration : Measurements, optional
         The same for the reference splitter, fed by the first two sources.
+    visibilities : Visibilities, optional
     """
 
     modes: int
@@ -91,3 +131,4 @@ class Measurements:
     scans: tuple[Scan, ...]
     spectra: tuple[Spectrum, ...]
     calibration: Measurements | None = None
+    visibilities: Visibilities | None = None

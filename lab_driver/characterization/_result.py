@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 
 import numpy as np
@@ -31,33 +31,109 @@ class ScanFit:
     reference: bool = False
 
 
+@dataclass(frozen=True)
+class Flaw:
+    """One way in which the bench departs from the ideal one.
+
+    Attributes
+    ----------
+    name : str
+    value, sigma : float
+        Its size and the error bar of that, in ``unit``.
+    found : bool
+        Whether the counts show it. If not, it still adds to the systematic error.
+    error : float
+        Its share of the matrix's whole error. The shares add in squares.
+    """
+
+    name: str
+    value: float
+    sigma: float
+    unit: str
+    found: bool
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """What was fitted.
+
+    Attributes
+    ----------
+    kind : str
+        "unitary", "lossy", or "block" for a part of a device.
+    envelope : str
+        Where the shape of the dips came from.
+    scatter : float
+        The factor by which the error bars were widened for scatter that nothing explains.
+    """
+
+    kind: str = "unitary"
+    envelope: str = "unknown"
+    flaws: tuple[Flaw, ...] = ()
+    scatter: float = 1.0
+    converged: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Moduli:
+    """|matrix| at all measured ports, those of open phase included; NaN where it is unknown."""
+
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    values: NDArray[np.float64]
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A characterized interferometer.
 
     Attributes
     ----------
-    unitary : ndarray
-        ``U[output, input]``, with the port phases that ``gauge`` describes.
+    matrix : ndarray, shape (outputs, inputs)
+        The transfer matrix, which may be lossy or rectangular. Counts fix it up to a complex
+        factor on each port: the phases are those that ``gauge`` describes, and the scales bring it
+        nearest to a unitary.
+    inputs, outputs : tuple of int
+        The ports of its columns and of its rows.
+    matrix_sigma : ndarray or None
+        Its whole error bars, statistical and systematic: the real part for the real part of
+        ``matrix``, and the imaginary part for the imaginary part.
+    statistical_error, systematic_error : float or None
+        The Frobenius distance to expect from the truth, after the best factor on each port: from
+        noise, and from flaws that the counts can neither show nor exclude.
+    unitary : ndarray or None
+        ``U[output, input]``, the unitary nearest to ``matrix``; None for a part of a device.
     sigma : ndarray or None
-        Standard errors: its real part for Re U, and its imaginary part for Im U.
+        The statistical standard errors of ``unitary``, laid out like ``matrix_sigma``.
+    overlaps : ndarray, shape (inputs, inputs), or None
+        The mode matching of each pair of inputs, from 0 to 1. None if it is ``gamma`` for all.
+    model : FittedModel
+    verdict : tuple of str
+        What was found, what limits the error, and whether counting longer would help.
+    moduli : Moduli or None
+        Given if ports were left out of ``matrix`` because their phases are open.
     gamma : Estimate
         The mode matching.
     model_fits : bool
-        False if the counts reject the model; ``warnings`` then says where.
+        False if the result should not be used; ``warnings`` then says where.
     replicates, gamma_replicates : ndarray or None
         Bootstrap replicates, shapes (n, m, m) and (n,), in the gauge of ``unitary``.
+    matrix_replicates : ndarray or None
+        As many replicates of ``matrix``, which scatter by its whole error.
     input_transmission, output_transmission : ndarray or None
-        Relative to the best port. Outputs include the detectors' efficiencies.
+        At ``inputs`` and ``outputs``, relative to the best port. Outputs include the detectors'
+        efficiencies.
+    input_transmission_sigma, output_transmission_sigma : ndarray or None
     undetermined_phases : tuple of (output, input)
-        Entries whose phase the data cannot fix.
+        The ports of the entries whose phase the data cannot fix.
     p_value, distinguishable_p_value : float or None
         How often this model, or photons that do not interfere, would give counts as far off.
     dispersion : float
         The variance of the counts over Poisson's, which the error bars allow for.
     """
 
-    unitary: NDArray[np.complex128]
+    unitary: NDArray[np.complex128] | None
     sigma: NDArray[np.complex128] | None
     gamma: Estimate
     model_fits: bool
@@ -73,16 +149,49 @@ class Result:
     p_value: float | None = None
     distinguishable_p_value: float | None = None
     dispersion: float = 1.0
+    matrix: NDArray[np.complex128] = field(default_factory=lambda: np.zeros((0, 0), complex))
+    inputs: tuple[int, ...] = ()
+    outputs: tuple[int, ...] = ()
+    matrix_sigma: NDArray[np.complex128] | None = None
+    matrix_replicates: NDArray[np.complex128] | None = None
+    statistical_error: float | None = None
+    systematic_error: float | None = None
+    overlaps: NDArray[np.float64] | None = None
+    model: FittedModel = FittedModel()
+    verdict: tuple[str, ...] = ()
+    moduli: Moduli | None = None
+    input_transmission_sigma: NDArray[np.float64] | None = None
+    output_transmission_sigma: NDArray[np.float64] | None = None
+
+    def __post_init__(self) -> None:
+        # A result that is given only a unitary has that as its matrix.
+        if not self.matrix.size:
+            if self.unitary is None:
+                raise InputError("a result needs a matrix or a unitary")
+            object.__setattr__(self, "matrix", np.asarray(self.unitary))
+            object.__setattr__(self, "matrix_sigma", self.sigma)
+            object.__setattr__(self, "matrix_replicates", self.replicates)
+        for name, ports in zip(("outputs", "inputs"), self.matrix.shape, strict=False):
+            if not getattr(self, name):
+                object.__setattr__(self, name, tuple(range(ports)))
 
     @property
     def error(self) -> float | None:
-        """The Frobenius norm of the error bars: the error to expect, in ``gauge``."""
-        return None if self.sigma is None else float(np.linalg.norm(self.sigma))
+        """The Frobenius norm of ``sigma``; for a part of a device, ``statistical_error``."""
+        return self.statistical_error if self.sigma is None else float(np.linalg.norm(self.sigma))
+
+    @property
+    def whole_error(self) -> float | None:
+        """The statistical and the systematic error, added in squares."""
+        if self.statistical_error is None:
+            return self.error
+        return float(np.hypot(self.statistical_error, self.systematic_error or 0.0))
 
     def _replicates(self) -> NDArray[np.complex128]:
-        if self.replicates is None or len(self.replicates) < 2:
+        drawn = self.replicates if self.model.kind == "unitary" else self.matrix_replicates
+        if drawn is None or len(drawn) < 2:
             raise InputError("an interval needs bootstrap replicates, and this result has none")
-        return self.replicates
+        return drawn
 
     def interval(
         self, figure: Callable[[NDArray[np.complex128]], float], level: float = 0.95
@@ -96,31 +205,40 @@ class Result:
         """Return the fidelity to a target, |Tr(U†V)| / m, and the ends of its interval.
 
         Noise can only lower the fidelity of a perfect device, so plain percentiles would never
-        reach 1. The squared distance is therefore freed of the share that noise adds.
+        reach 1. The squared distance is therefore freed of the share that noise adds. The target
+        of a part of a device is that part, or the whole device.
         """
-        own = 1 - fidelity(self.unitary, target)
+        target = np.asarray(target, dtype=complex)
+        if target.ndim == 2 and target.shape != self.matrix.shape:
+            if len(target) <= max(self.outputs) or len(target.T) <= max(self.inputs):
+                raise InputError(f"a target of shape {target.shape} lacks some of the ports")
+            target = target[np.ix_(self.outputs, self.inputs)]
+        own = 1 - fidelity(self.matrix, target)
         replicates = self._replicates()
-        noise = np.array([1 - fidelity(each, self.unitary) for each in replicates])
+        noise = np.array([1 - fidelity(each, self.matrix) for each in replicates])
         linear = np.array([1 - fidelity(each, target) for each in replicates]) - own - noise
         tails = [(1 + level) / 2, (1 - level) / 2]
         worst, best = np.quantile(own - noise - linear, tails).clip(0)
         return 1 - own, float(1 - max(worst, own)), float(1 - min(best, own))
 
     def _repr_html_(self) -> str:
-        sigma = np.abs(np.zeros_like(self.unitary) if self.sigma is None else self.sigma)
-        head = "".join(f"<th>in {port + 1}</th>" for port in range(len(sigma[:16])))
+        sigma = np.abs(0 * self.matrix if self.matrix_sigma is None else self.matrix_sigma)
+        head = "".join(f"<th>in {port + 1}</th>" for port in self.inputs[:16])
         rows = "".join(
-            f"<tr><th>out {port}</th>"
+            f"<tr><th>out {port + 1}</th>"
             + "".join(
                 f"<td>{z.real:+z.4f}{z.imag:+z.4f}i" + (f"<br>± {s:.1g}" if s else "") + "</td>"
                 for z, s in zip(values[:16], errors, strict=False)
             )
             + "</tr>"
-            for port, (values, errors) in enumerate(zip(self.unitary[:16], sigma, strict=False), 1)
+            for port, values, errors in zip(self.outputs[:16], self.matrix, sigma, strict=False)
         )
-        verdict = "the model fits" if self.model_fits else "the model does not fit"
+        fits = "the model fits" if self.model_fits else "the model does not fit"
+        shape = f"{len(self.outputs)} × {len(self.inputs)} matrix"
+        name = f"{len(sigma)}-port unitary" if self.model.kind == "unitary" else shape
         return (
-            f"<p><b>{len(sigma)}-port unitary</b> ({escape(self.method)}): γ = {self.gamma}, "
-            f"{verdict}</p><table><tr><th></th>{head}</tr>{rows}</table>"
+            f"<p><b>{name}</b> ({escape(self.method)}): γ = {self.gamma}, {fits}</p>"
+            f"<table><tr><th></th>{head}</tr>{rows}</table>"
+            + "".join(f"<p>{escape(line)}</p>" for line in self.verdict)
             + "".join(f"<p>⚠ {escape(warning)}</p>" for warning in self.warnings)
         )

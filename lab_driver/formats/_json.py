@@ -26,7 +26,7 @@ COMPARISON_VERSION = 1
 MAX_JSON_BYTES = 1000 * MEGABYTE
 
 _PORT_FIELDS = {"inputs", "outputs", "undetermined_phases"}
-_BULKY_FIELDS = {"replicates", "gamma_replicates", "fits"}
+_BULKY_FIELDS = {"replicates", "matrix_replicates", "gamma_replicates", "fits"}
 
 
 def matrix_to_json(matrix: ArrayLike) -> dict[str, Any]:

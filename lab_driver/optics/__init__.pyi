@@ -6,5 +6,7 @@ from ._gauge import fix_gauge as fix_gauge
 from ._gauge import frobenius_error as frobenius_error
 from ._gauge import haar_unitary as haar_unitary
 from ._gauge import nearest_unitary as nearest_unitary
+from ._gauge import rescale as rescale
 from ._gauge import trace_distance as trace_distance
+from ._gauge import transfer_error as transfer_error
 from ._spectrum import Spectrum as Spectrum

@@ -26,12 +26,13 @@ def spanning_entries(strength: NDArray[np.float64]) -> list[tuple[int, int, bool
     Each is ``(row, column, reaches_row)``, and comes after an entry that reached its other end.
     Entries of no strength are never taken, so blocks stay apart.
     """
-    size = len(strength)
-    links = np.block([[np.zeros((size, size)), strength.T], [strength, np.zeros((size, size))]])
-    best, parent = np.zeros(2 * size), np.zeros(2 * size, dtype=int)
-    waiting = np.ones(2 * size, dtype=bool)
+    size, nodes = strength.shape[1], sum(strength.shape)
+    links = np.zeros((nodes, nodes))
+    links[:size, size:], links[size:, :size] = strength.T, strength
+    best, parent = np.zeros(nodes), np.zeros(nodes, dtype=int)
+    waiting = np.ones(nodes, dtype=bool)
     entries = []
-    for _ in range(2 * size):
+    for _ in range(nodes):
         node = int(np.argmax(np.where(waiting, best, -1)))
         if best[node] > 0:
             column, row = sorted((node, int(parent[node])))
@@ -70,9 +71,9 @@ class Gauge:
         self.entries = spanning_entries(np.where(self.zeros, 0, np.abs(matrix) + border))
         fixed = make_real(matrix, self.entries)
         self._standard = not (self.zeros[0].any() or self.zeros[:, 0].any())
-        self.sign_entry = (1, 1) if len(matrix) > 1 else (0, 0)
+        self.sign_entry = (1, 1) if min(matrix.shape) > 1 else (0, 0)
         if self.zeros[self.sign_entry] or abs(fixed[self.sign_entry].imag) < 1e-9:
-            row, column = divmod(int(np.abs(fixed.imag).round(9).argmax()), len(matrix))
+            row, column = divmod(int(np.abs(fixed.imag).round(9).argmax()), matrix.shape[1])
             if abs(fixed[row, column].imag) > 1e-9:
                 self.sign_entry = (row, column)
         self.unitary = fixed.conj() if fixed[self.sign_entry].imag < 0 else fixed
@@ -113,7 +114,7 @@ def align(unitary: ArrayLike, reference: ArrayLike, *, conjugate: bool = True) -
 def port_turns(matrix: Matrix, target: Matrix) -> tuple[Matrix, Matrix]:
     """Return the factors on the rows and on the columns that bring a matrix nearest to a target."""
     overlap = matrix.conj() * target
-    rows, along_tree = np.ones((2, len(matrix)), dtype=complex)
+    rows, along_tree = (np.ones(ports, dtype=complex) for ports in matrix.shape)
     for i, j, reaches_row in spanning_entries(np.abs(overlap)):
         turn = overlap[i, j] / abs(overlap[i, j])
         if reaches_row:
@@ -146,6 +147,35 @@ def trace_distance(unitary: ArrayLike, reference: ArrayLike) -> float:
 
 
 def fidelity(unitary: ArrayLike, reference: ArrayLike) -> float:
-    """Return |Tr(U† V)| / m after the best port phases and conjugation."""
-    aligned = align(unitary, reference)
-    return float(abs(np.vdot(aligned, np.asarray(reference))) / len(aligned))
+    """Return |Tr(U† V)| / m after the best port phases and conjugation.
+
+    For lossy or rectangular matrices, the product of their Frobenius norms takes the place of m.
+    """
+    aligned, target = align(unitary, reference), np.asarray(reference)
+    norms = float(np.linalg.norm(aligned) * np.linalg.norm(target))
+    return float(abs(np.vdot(aligned, target))) / (norms or 1.0)
+
+
+def rescale(matrix: ArrayLike, reference: ArrayLike) -> Matrix:
+    """Return ``matrix`` with the complex port factors, and conjugation, nearest to ``reference``.
+
+    Counts see neither the loss nor the phase at a port, so this is how lossy matrices compare.
+    """
+    target = np.asarray(reference, dtype=complex)
+    found = []
+    for candidate in (np.asarray(matrix, dtype=complex), np.conj(matrix)):
+        fitted = align(candidate, target, conjugate=False)
+        for _ in range(300):
+            before = fitted
+            for axis in (0, 1):
+                power = (np.abs(fitted) ** 2).sum(axis, keepdims=True).clip(1e-300)
+                fitted = fitted * (fitted.conj() * target).sum(axis, keepdims=True) / power
+            if np.abs(fitted - before).max() < 1e-11:
+                break
+        found.append(fitted)
+    return min(found, key=lambda fitted: float(np.linalg.norm(fitted - target)))
+
+
+def transfer_error(matrix: ArrayLike, reference: ArrayLike) -> float:
+    """Return the Frobenius distance after the best complex factor on each port, and conjugation."""
+    return float(np.linalg.norm(rescale(matrix, reference) - np.asarray(reference)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lab_driver._types import Floats
-from lab_driver.characterization._result import ScanFit
+from lab_driver.characterization import ScanFit
 from lab_driver.optics import Spectrum
 
 LEFT, RIGHT = 44, 196
