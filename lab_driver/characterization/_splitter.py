@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lab_driver._types import Floats
-from lab_driver.characterization._dip import Curves, find_zero, fit_depths
+from lab_driver.characterization._one_dip import Curve, explain
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope, Estimate
-from lab_driver.optics._statistics import deviance
+
+_TOLERATED_SIGMAS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +24,18 @@ class DipFit:
     visibility : Estimate
         Depth over baseline; negative for a peak.
     centre, fwhm, baseline : Estimate
+        The baseline is the count to expect at the centre if there were no dip.
     reduced_chi2 : float
         The error bars take the values as Poisson counts, and are not scaled by this.
     overlap : float
         The envelope's peak: what the spectra alone allow.
+    slope : Estimate or None
+        The baseline's relative change per unit of position, if the counts call for one.
+    dropouts : tuple of int
+        The points that were left out, since each lies far from the curve that the others follow.
+    converged : bool
+    warnings : tuple of str
+        Every reason to doubt the figures.
     """
 
     visibility: Estimate
@@ -35,9 +44,16 @@ class DipFit:
     baseline: Estimate
     reduced_chi2: float
     overlap: float
+    slope: Estimate | None = None
+    dropouts: tuple[int, ...] = ()
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
 
     def gamma(self, reflectivity: Estimate | float) -> Estimate:
-        """Return the mode matching, for a splitter of known reflectivity."""
+        """Return the mode matching, for a splitter of known reflectivity.
+
+        A reflectivity that cannot give this dip is refused.
+        """
         known = _as_estimate(reflectivity)
         if not 0 < known.value < 1:
             raise InputError(f"the reflectivity must lie between 0 and 1, not {known.value}")
@@ -45,22 +61,39 @@ class DipFit:
         factor = (1 / (2 * product) - 1) / self.overlap
         slope = self.visibility.value * (1 - 2 * known.value) / (2 * product**2 * self.overlap)
         sigma = np.hypot(factor * (self.visibility.sigma or 0), slope * (known.sigma or 0))
-        return Estimate(factor * self.visibility.value, float(sigma))
+        value = factor * self.visibility.value
+        self._check_possible(value, sigma, f"a reflectivity of {known.value:g}", 1 / factor)
+        return Estimate(float(np.clip(value, 0, 1)), float(sigma))
 
     def reflectivity(self, gamma: Estimate | float) -> Estimate:
-        """Return the smaller of reflectivity and transmissivity, which a dip cannot tell apart."""
+        """Return the smaller of reflectivity and transmissivity, which a dip cannot tell apart.
+
+        A mode matching that cannot give this dip is refused.
+        """
         known = _as_estimate(gamma)
-        if not 0 < known.value <= 1.5:
+        if not 0 < known.value <= 1 + _TOLERATED_SIGMAS * (known.sigma or 0):
             raise InputError(f"γ must lie between 0 and 1, not {known.value}")
         full = known.value * self.overlap
         depth = self.visibility.value / full
         error = np.hypot(
             (self.visibility.sigma or 0) / full, depth * (known.sigma or 0) / known.value
         )
+        self._check_possible(depth, error, f"a mode matching of {known.value:g}", full)
         # At 1/2 the slope is infinite, so the error is carried through the function itself.
         depths = np.clip(depth + error * np.arange(-1, 2), 0, 1)
         low, value, high = (1 - np.sqrt((1 - depths) / (1 + depths))) / 2
         return Estimate(float(value), float(max(value - low, high - value)))
+
+    def _check_possible(self, share: float, sigma: float, given: str, deepest: float) -> None:
+        """Refuse a visibility whose ``share`` of the deepest possible is not from 0 to 1."""
+        slack = _TOLERATED_SIGMAS * sigma * np.sqrt(max(self.reduced_chi2, 1))
+        if not -slack <= share <= 1 + slack:
+            cause = (
+                "this is a peak, and the two outputs of a splitter give a dip"
+                if share < 0
+                else f"it allows a visibility of at most {deepest:.3f}"
+            )
+            raise InputError(f"the visibility {self.visibility} and {given} cannot agree: {cause}")
 
 
 def _as_estimate(value: Estimate | float) -> Estimate:
@@ -77,44 +110,67 @@ def reflectivity_from_singles(counts: ArrayLike) -> Estimate:
 
 
 def fit_dip(position: ArrayLike, counts: ArrayLike, envelope: Envelope | None = None) -> DipFit:
-    """Fit one dip by Poisson likelihood: a Gaussian, or else ``envelope`` stretched to fit."""
-    from scipy.optimize import least_squares
+    """Fit one dip by Poisson likelihood.
 
+    A sloping baseline is fitted if the counts call for it, and a lone point far from the curve is
+    left out. The result's ``warnings`` say so.
+
+    Parameters
+    ----------
+    position : array_like, shape (points,)
+        Stage positions or delays, in any unit and order.
+    counts : array_like, shape (points,)
+        Coincidences, each counted for the same time.
+    envelope : Envelope, optional
+        The dip's shape, which is stretched to fit. By default it is a Gaussian.
+    """
     x, y = np.asarray(position, dtype=float), np.asarray(counts, dtype=float)
     if x.ndim != 1 or x.shape != y.shape or len(np.unique(x)) < 5:
         raise InputError("a dip needs counts at five or more different positions")
     if not (np.isfinite(x).all() and np.isfinite(y).all() and y.min() >= 0 and y.any()):
         raise InputError("a dip needs finite positions, and counts that are not negative or all 0")
     shape = envelope or Envelope.gaussian(1.0)
-    origin, span, level = x.mean(), np.ptp(x), y.mean()
-    x = (x - origin) / span
+    origin, span = float(x.min() + x.max()) / 2, float(np.ptp(x))
+    curve, dropouts = explain((x - origin) / span, y, shape)
+    value, sigma = curve.values, curve.sigmas()
+    slope = Estimate(value.slope / span, sigma.slope / span) if curve.sloping else None
+    low = y < curve.mean(value, (x - origin) / span)
+    remarks = [
+        f"left out one {'dropout' if low[point] else 'spike'}: {y[point]:g} counts at "
+        f"{x[point]:g}, far from the curve that the other points follow"
+        for point in dropouts
+    ]
+    return DipFit(
+        visibility=Estimate(value.visibility, sigma.visibility),
+        centre=Estimate(origin + span * value.centre, span * sigma.centre),
+        fwhm=Estimate(span * value.fwhm, span * sigma.fwhm),
+        baseline=Estimate(curve.level * value.baseline, curve.level * sigma.baseline),
+        reduced_chi2=curve.reduced_chi2,
+        overlap=shape.peak,
+        slope=slope,
+        dropouts=dropouts,
+        converged=curve.converged,
+        warnings=(*remarks, *_doubts(curve)),
+    )
 
-    def overlap(centre: float, width: float) -> Floats:
-        return shape((x - centre) / width * shape.fwhm_fs) / shape.peak
 
-    def model(p: Floats) -> Floats:
-        return level * p[3] * (1 - p[0] * overlap(p[1], p[2]))
-
-    def residuals(p: Floats) -> Floats:
-        mean = model(p)
-        return np.sign(y - mean) * np.sqrt(deviance(y, mean).clip(0))
-
-    starts = []
-    for width in np.geomspace(min(2 / len(x), 0.1), 0.7, 8):
-        scale = shape.fwhm_fs / width
-        curves = Curves(x * scale, y[None], np.ones((1, len(y)), bool), 0 * y[None], 1 + 0 * y)
-        centre = find_zero(curves, shape)[0] / scale
-        dips = fit_depths(curves, overlap(centre, width))
-        guess = [-dips.ratio[0], centre, width, dips.baseline[0] / level]
-        starts.append(np.clip(guess, [-9, -0.6, 0, 1e-3], [0.99, 0.6, 1, 1e3]))
-    start = min(starts, key=lambda p: float(np.sum(residuals(p) ** 2)))
-    bounds = ([-100, -2, 1e-5, 1e-6], [1.2, 2, 10, 1e6])
-    best = least_squares(residuals, start, bounds=bounds, xtol=1e-12, ftol=1e-12)
-    steps = 1e-6 * np.eye(4)
-    jacobian = np.array([model(best.x + step) - model(best.x - step) for step in steps]) / 2e-6
-    information = (jacobian / model(best.x).clip(min(level, 0.1))) @ jacobian.T
-    sigma = np.sqrt(np.abs(np.linalg.inv(information + 1e-9 * np.eye(4)).diagonal()))
-    units = np.array([1, span, span, level])
-    values = best.x * units + [0, origin, 0, 0]
-    visibility, centre, fwhm, baseline = map(Estimate, values.tolist(), (sigma * units).tolist())
-    return DipFit(visibility, centre, fwhm, baseline, 2 * best.cost / (len(x) - 4), shape.peak)
+def _doubts(curve: Curve) -> Iterator[str]:
+    value = curve.values
+    if not curve.converged:
+        yield "the fit did not converge, so its figures and error bars cannot be trusted"
+    if curve.sloping:
+        yield f"the baseline slopes by {value.slope:+.0%} over the scan; the slope was fitted"
+    if not curve.stands_out:
+        yield "no dip stands out from the noise, so its centre and width mean nothing"
+        return
+    if abs(value.centre) + value.fwhm / 2 > 0.5:
+        yield "the scan ends within the dip, so its depth and width are uncertain; scan further"
+    elif curve.is_unresolved:
+        yield "under three positions lie in the dip, so its depth is uncertain; take finer steps"
+    if value.visibility < -1 - _TOLERATED_SIGMAS * curve.sigmas().visibility:
+        yield "the peak is over twice its baseline, which two-photon interference cannot give"
+    if not 0.3 < curve.reduced_chi2 < 3:
+        yield (
+            f"χ² per degree of freedom is {curve.reduced_chi2:.2g}: the error bars hold only for "
+            "Poisson counts of this shape, not for averaged rates"
+        )

@@ -1,7 +1,7 @@
 """The commands ``dip``, ``spectrum`` and ``export``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -9,9 +9,6 @@ from lab_driver.cli._common import JsonOption, emit, warn
 from lab_driver.cli._reading import COUNT_TABLES, SPECTRUM, reads
 from lab_driver.errors import InputError
 from lab_driver.formats._options import ReadOptions
-
-if TYPE_CHECKING:
-    from lab_driver.characterization import DipFit
 
 FileArgument = Annotated[Path, typer.Argument(metavar="FILE")]
 _BY_NAME = "by name, or counted from 1."
@@ -66,7 +63,7 @@ def dip(
         figures["gamma"] = fit.gamma(reflectivity)
     if gamma is not None:
         figures["reflectivity"] = fit.reflectivity(gamma)
-    unit, remarks = unit or scan.unit, _doubts(fit)
+    unit, remarks = unit or scan.unit, list(fit.warnings)
     if scan.dropped_lines:
         dropped = ", ".join(map(str, scan.dropped_lines))
         remarks.append(f"{file}: dropped {len(scan.dropped_lines)} junk rows, at lines {dropped}")
@@ -77,17 +74,6 @@ def dip(
     payload |= {"expected_fwhm_fs": envelope.fwhm_fs} if envelope else {}
     warn(remarks)
     emit(as_json, to_json(payload | {"warnings": remarks}), _listing(payload))
-
-
-def _doubts(fit: "DipFit") -> list[str]:
-    if abs(fit.visibility.value) < 4 * (fit.visibility.sigma or 0):
-        return ["no dip stands out from the noise"]
-    if not 0.3 < fit.reduced_chi2 < 3:
-        return [
-            f"χ² per degree of freedom is {fit.reduced_chi2:.2g}: the error bars hold only for "
-            "Poisson counts of this shape, not for averaged rates"
-        ]
-    return []
 
 
 def _listing(payload: dict[str, Any]) -> str:

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lab_driver.errors import InputError
+from lab_driver.optics._pixels import bad_pixels, flat_floor, saturated_pixels
 
 LIGHT_NM_PER_FS = 299.792458
 FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+_MOST_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -53,12 +55,15 @@ class Spectrum:
 
     @property
     def fwhm_nm(self) -> float:
-        """The distance between the outermost half-maximum crossings; a noisy line is smoothed."""
+        """The distance between the outermost half-maximum crossings.
+
+        Hot pixels and a flat offset are left out first, and a noisy line is smoothed.
+        """
         low, high = self._half_maximum_crossings()
         return high - low
 
     def _half_maximum_crossings(self) -> tuple[float, float]:
-        axis, values = self.wavelength_nm, self.intensity
+        axis, values = self.wavelength_nm, mended(self)[0].intensity - offset_of(self)
         line = values[
             slice(*np.flatnonzero(values >= min(values.max() / 2, values.max()))[[0, -1]])
         ]
@@ -78,28 +83,68 @@ class Spectrum:
 
 
 @lru_cache(maxsize=256)
+def mended(spectrum: Spectrum) -> tuple[Spectrum, tuple[str, ...]]:
+    """Return a spectrum without its hot or dead pixels, and a sentence for each fault.
+
+    It is the same object if no pixel was replaced. Only faults that would change a dip are named;
+    a flat offset is not, since `line_of` takes it away.
+    """
+    axis, values, faults = spectrum.wavelength_nm, spectrum.intensity, []
+    pixels, proper = bad_pixels(values)
+    if len(pixels):
+        for kind, own in ("hot", values[pixels] > proper), ("dead", values[pixels] < proper):
+            if own.any():
+                faults.append(_left_out(kind, axis[pixels[own]]))
+        values = values.copy()
+        values[pixels] = proper
+        spectrum = Spectrum(axis, values)
+    if len(clipped := saturated_pixels(values)):
+        faults.append(
+            f"the spectrum is saturated from {axis[clipped[0]]:.2f} to {axis[clipped[-1]]:.2f} nm, "
+            "so the line looks too wide; record it again with less light or a shorter exposure"
+        )
+    rim = max(len(values) // 50, 1)
+    ends = np.array([values[:rim].mean(), values[-rim:].mean()])
+    if ends.max() > 0.2 * values.max() > 0 and flat_floor(values) is None:
+        faults.append(
+            f"the spectrum is still at {ends.max() / values.max():.0%} of its peak where it ends, "
+            f"at {axis[-int(ends.argmax())]:.2f} nm: the line is cut off, or stands on an offset "
+            "that cannot be told from light; record a wider range, and subtract a dark frame"
+        )
+    return spectrum, tuple(faults)
+
+
+def _left_out(kind: str, wavelength_nm: NDArray[np.float64]) -> str:
+    places = ", ".join(f"{each:.2f}" for each in wavelength_nm[:_MOST_NAMED])
+    if len(wavelength_nm) == 1:
+        return f"a {kind} pixel at {places} nm was left out of the spectrum"
+    more = " and elsewhere" * (len(wavelength_nm) > _MOST_NAMED)
+    return f"{len(wavelength_nm)} {kind} pixels at {places} nm{more} were left out of the spectrum"
+
+
+def offset_of(spectrum: Spectrum) -> float:
+    """Return the flat level under the line, or 0 if it is under a hundredth of the peak."""
+    values = mended(spectrum)[0].intensity
+    level, noise, _ = flat_floor(values) or (0.0, 0.0, 0)
+    return level if abs(level) > max(0.01 * abs(values.max()), noise) else 0.0
+
+
+@lru_cache(maxsize=256)
 def line_of(spectrum: Spectrum) -> Spectrum:
-    """Return the light alone: no flat background, no noise beside the line, nothing negative.
+    """Return the light alone: no hot pixel, flat background or noise beside the line.
 
     Amplitudes are square roots, so a faint floor under a wide axis would swamp the line.
     """
     axis, place = np.unique(spectrum.wavelength_nm, return_inverse=True)
-    values = np.bincount(place, spectrum.intensity) / np.bincount(place)
+    values = np.bincount(place, mended(spectrum)[0].intensity) / np.bincount(place)
     if values.max() <= 0 or len(axis) < 3:
         raise InputError("the spectrum holds no light")
-    bright = np.flatnonzero(values - values.min() >= np.ptp(values) / 2)
-    width, rim = bright[-1] - bright[0] + 1, max(len(axis) // 8, 4)
-    index = np.arange(len(axis))
-    far = (index < bright[0] - width // 2) | (index > bright[-1] + width // 2)
-    outer = values[far & ((index < rim) | (index >= len(axis) - rim))]
-    if len(outer) >= 6:
-        level, noise = np.mean(outer), np.sqrt(np.mean(np.diff(outer) ** 2) / 2)
-        # Wings that still fall, or that ripple, are light.
-        if np.std(outer) <= 1.5 * noise + 0.02 * abs(level):
-            values = values - level
-            box = np.ones(max(width // 4, 1))
-            clear = np.convolve(values, box, "same") > 4 * noise * np.sqrt(len(box))
-            values = np.where(np.convolve(clear, box, "same") > 0, values, 0)
+    if floor := flat_floor(values):
+        level, noise, width = floor
+        values = values - level
+        box = np.ones(max(width // 4, 1))
+        clear = np.convolve(values, box, "same") > 4 * noise * np.sqrt(len(box))
+        values = np.where(np.convolve(clear, box, "same") > 0, values, 0)
     if values.max() <= 0:
         raise InputError("the spectrum holds no line above its noise")
     return Spectrum(axis, values.clip(0))
