@@ -83,7 +83,7 @@ def saturated_pixels(values: Floats) -> Indices:
     reach = len(flank) // 12 + 1
     shoulders = np.clip([clipped[0] - 1 - reach, clipped[-1] + 1 + reach], 0, len(values) - 1)
     corner_slope, flank_slope = (1 - share[shoulders].mean()) / (reach + 1), 1.6 / len(flank)
-    return clipped if corner_slope > 0.4 * flank_slope else clipped[:0]
+    return clipped if corner_slope > 0.4 * flank_slope and len(clipped) > 2 * reach else clipped[:0]
 
 
 def flat_floor(values: Floats) -> tuple[float, float, int] | None:

@@ -52,7 +52,7 @@ def test_hot_pixels_are_named_and_left_out(pixels, extra):
 
 
 def test_a_dead_pixel_is_named():
-    (fault,) = mended(Spectrum(AXIS, noisy(LINE) * (AXIS != AXIS[205])))[1]
+    (fault,) = mended(Spectrum(AXIS, noisy(LINE) * (AXIS[205] != AXIS)))[1]
     assert "dead pixel at 780.25 nm" in fault
 
 
