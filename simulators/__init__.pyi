@@ -4,6 +4,7 @@ from ._drivers import SimulatedHeaters as SimulatedHeaters
 from ._drivers import SimulatedRouter as SimulatedRouter
 from ._drivers import SimulatedSpectrometer as SimulatedSpectrometer
 from ._drivers import SimulatedStage as SimulatedStage
+from ._flaws import lossy_matrix as lossy_matrix
 from ._ideal_counts import simulate_counts as simulate_counts
 from ._patterns import SimulatedPatternCounter as SimulatedPatternCounter
 from ._table import OpticalTable as OpticalTable

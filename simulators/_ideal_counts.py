@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lab_driver._types import Floats
+from lab_driver._types import Floats, Indices
 from lab_driver.characterization import Measurements, Scan, Singles
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
+from lab_driver.simulators._flaws import Flaws, Preset, square, stream
 from lab_driver.simulators._overlap import (
     PairKind,
     builtin_spectra,
@@ -46,6 +47,20 @@ class _Setup:
     dark_counts: float
     monitor: bool
     equal_wings: bool
+    inputs: Indices
+    outputs: Indices
+    polarization_rad: Floats
+    wander: float
+    wander_rng: np.random.Generator
+    dead_per_rate: float
+
+    def replugged(self, lossy: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Return the matrix with the output couplings of one scan."""
+        return lossy * np.exp(self.wander_rng.normal(0, self.wander, (len(lossy), 1)) / 2)
+
+    def live(self, rates: Floats) -> Floats:
+        """Return the share of the time for which detectors under this much light can click."""
+        return 1 / (1 + self.dead_per_rate * rates)
 
     def count(self, mean: Floats) -> Floats:
         if not self.noise:
@@ -63,18 +78,23 @@ class _Setup:
         return np.exp(np.sqrt(2) * self.drift * wave)
 
     def singles_of(self, lossy: NDArray[np.complex128], port: int) -> Singles:
-        light = np.abs(lossy[:, port]) ** 2 * self.singles * len(lossy) / self.repetitions
-        mean = np.outer(self.brightness(self.repetitions), light)
+        shares = np.abs(self.replugged(lossy)[:, port]) ** 2
+        brightness = self.brightness(self.repetitions)
+        mean = np.outer(brightness, shares * self.singles * len(lossy) / self.repetitions)
         dark = np.full(mean.shape, self.dark_counts / self.repetitions)
-        return Singles(port, self.count(mean + dark), dark if self.dark_counts else None)
+        counts = self.count(mean * self.live(np.outer(brightness, shares)) + dark)
+        counts[:, np.setdiff1d(np.arange(len(lossy)), self.outputs)] = np.nan
+        return Singles(port, counts, dark if self.dark_counts else None)
 
     def scan_of(self, lossy: NDArray[np.complex128], a: int, b: int, zero_fs: float) -> Scan:
         sources = (0, 1) if len(self.spectra) == 2 else (a, b)
         overlap = pair_overlap(self.spectra[sources[0]], self.spectra[sources[1]], self.kind)
-        first, second = np.triu_indices(len(lossy), 1)
+        lossy = self.replugged(lossy)
+        first, second = self.outputs[np.array(np.triu_indices(len(self.outputs), 1))]
         direct, crossed = lossy[first, a] * lossy[second, b], lossy[second, a] * lossy[first, b]
         wings = np.abs(direct) ** 2 + np.abs(crossed) ** 2
-        interference = 2 * self.gamma * (direct * crossed.conj()).real
+        matching = self.gamma * np.cos(self.polarization_rad[a] - self.polarization_rad[b]) ** 2
+        interference = 2 * matching * (direct * crossed.conj()).real
         rate = wings[:, None] + np.outer(interference, overlap(self.delay_fs - zero_fs))
         if self.equal_wings:
             rate /= np.where(wings > 0, wings, 1)[:, None]
@@ -82,7 +102,14 @@ class _Setup:
             rate *= len(lossy) ** 2 / 2
         brightness = self.brightness(len(self.delay_fs))
         accidentals = np.full(rate.shape, float(self.accidentals))
+        shares = (np.abs(lossy[:, [a, b]]) ** 2).sum(axis=1)
+        live = self.live(np.outer(shares, brightness))
+        rate *= live[first] * live[second]
         monitored = 1000 * self.pairs * len(lossy) ** 2 * brightness
+        if self.dead_per_rate:
+            monitored *= np.average(
+                live[self.outputs], axis=0, weights=shares[self.outputs] + 1e-30
+            )
         return Scan(
             inputs=(a, b),
             sources=sources,
@@ -99,7 +126,7 @@ class _Setup:
     ) -> Measurements:
         return Measurements(
             modes=len(lossy),
-            singles=tuple(self.singles_of(lossy, port) for port in range(len(lossy))),
+            singles=tuple(self.singles_of(lossy, port) for port in self.inputs.tolist()),
             scans=tuple(self.scan_of(lossy, a, b, zeros_fs[a, b]) for a, b in pairs),
             spectra=self.spectra,
         )
@@ -130,6 +157,15 @@ def simulate_counts(
     output_transmission: ArrayLike | None = None,
     zero_spread: float = 0.3,
     equal_wings: bool = False,
+    inputs: Iterable[int] | None = None,
+    outputs: Iterable[int] | None = None,
+    flaws: Preset | None = None,
+    path_loss_db: float | None = None,
+    inner_loss: float | None = None,
+    polarization_rad: float | None = None,
+    coupling_wander: float | None = None,
+    dead_time: float | None = None,
+    spectral_width_error: float | None = None,
 ) -> Measurements:
     """Return the counts that characterizing ``unitary`` would give.
 
@@ -161,7 +197,8 @@ def simulate_counts(
     excess_noise : float
         Variance over mean; 1 is Poisson.
     drift : float
-        Relative rms wander of the brightness within each scan and among repetitions.
+        Relative rms wander of the brightness within each scan and among repetitions. At 0.15
+        the brightest point of a scan has half as much light again as the dimmest.
     monitor : bool
         Whether scans carry a count of that brightness.
     accidentals, dark_counts : float
@@ -175,11 +212,35 @@ def simulate_counts(
         Each input pair's zero of delay is within this many inverse rms bandwidths of 0.
     equal_wings : bool
         Give every curve exactly ``pairs`` in its wings, as if each were counted for its own time.
+    inputs, outputs : iterable of int, optional
+        The ports that are measured; by default all. They keep the device's own numbers.
+    flaws : {"none", "ordinary"}, optional
+        Each flaw below is off unless it is given. "ordinary" sets the sizes in brackets instead.
+    path_loss_db : float, optional
+        Loss that differs between paths, in each of 10 layers: the span from one standard deviation
+        below the mean to one above [0.1]. `lossy_matrix` gives the true matrix.
+    inner_loss : float, optional
+        The share of the power that is lost in one random inner mode [0].
+    polarization_rad : float, optional
+        The rms angle of each input's polarization, the reference splitter's too [0.15]. A pair's
+        mode matching is ``gamma`` times the squared cosine of the angle between its two.
+    coupling_wander : float, optional
+        The relative rms change of each output's transmission from one scan, or one input's
+        singles, to the next [0.01].
+    dead_time : float, optional
+        The share of its counts that the brightest detector loses with one input lit [0.01].
+        Other detectors lose by their rates, and a coincidence needs both of its two.
+    spectral_width_error : float, optional
+        The reported spectra are wider than the true ones by this share [0.03].
     """
-    matrix = np.asarray(unitary, dtype=complex)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
-        raise InputError(f"the matrix must be square with 2 or more ports, not {matrix.shape}")
+    matrix = square(unitary)
     modes = len(matrix)
+    sizes = Flaws.of(
+        flaws, path_loss_db=path_loss_db, inner_loss=inner_loss, polarization_rad=polarization_rad,
+        coupling_wander=coupling_wander, dead_time=dead_time,
+        spectral_width_error=spectral_width_error,
+    )  # fmt: skip
+    lit, counted = _ports(inputs, modes, "inputs"), _ports(outputs, modes, "outputs")
     sources = builtin_spectra(2) if spectra is None else tuple(spectra)
     if len(sources) not in (2, modes):
         raise InputError(f"give 2 spectra or one for each of {modes} inputs, not {len(sources)}")
@@ -189,10 +250,13 @@ def simulate_counts(
         raise InputError("counts and drift must not be negative")
     if excess_noise < 1 or repetitions < 1:
         raise InputError("excess_noise and repetitions must be at least 1")
-    wanted = published_input_pairs(modes) if input_pairs is None else list(input_pairs)
+    published = [(int(lit[a]), int(lit[b])) for a, b in published_input_pairs(len(lit))]
+    wanted = published if input_pairs is None else list(input_pairs)
     for a, b in wanted:
         if a == b or not (0 <= a < modes and 0 <= b < modes):
             raise InputError(f"input pair {(a, b)} must be two different ports, 0 to {modes - 1}")
+        if a not in lit or b not in lit:
+            raise InputError(f"input pair {(a, b)} is not among the inputs {lit.tolist()}")
 
     unit_fs = coherence_time_fs(*sources[:2])
     if isinstance(delays, int | np.integer):
@@ -203,16 +267,35 @@ def simulate_counts(
     zeros_fs = rng.uniform(-1, 1, size=(modes, modes)) * zero_spread * unit_fs
     into = drawn[0] if input_transmission is None else np.asarray(input_transmission, float)
     out_of = drawn[1] if output_transmission is None else np.asarray(output_transmission, float)
+    if isinstance(seed, np.random.Generator):
+        seed = int(rng.spawn(1)[0].integers(2**62)) if sizes != Flaws() else 0
+    lossy = np.sqrt(np.outer(out_of, into)) * sizes.lossy(matrix, seed)
+    angles = stream(seed, "polarization").normal(0, sizes.polarization_rad, modes + 2)
+    brightest = np.abs(lossy[np.ix_(counted, lit)]).max() ** 2 or 1.0
     setup = _Setup(
         rng, gamma, singles, pairs, np.asarray(delays, dtype=float), sources, kind, repetitions,
-        noise, excess_noise, drift, accidentals, dark_counts, monitor, equal_wings,
+        noise, excess_noise, drift, accidentals, dark_counts, monitor, equal_wings, lit, counted,
+        angles[:modes], sizes.coupling_wander, stream(seed, "coupling"),
+        sizes.dead_time / (1 - sizes.dead_time) / brightest,
     )  # fmt: skip
-    measured = setup.measure(np.sqrt(np.outer(out_of, into)) * matrix, wanted, zeros_fs)
+    reported = tuple(sizes.reported(source) for source in sources)
+    measured = replace(setup.measure(lossy, wanted, zeros_fs), spectra=reported)
     if not calibration:
         return measured
     r, t = np.sqrt([reference_reflectivity, 1 - reference_reflectivity])
     splitter = np.outer(*reference_losses) * np.array([[r, 1j * t], [1j * t, r]])
     # No scan uses the diagonal, so it is free to hold the splitter's own zero.
     reference_zero = np.full((2, 2), zeros_fs[0, 0])
-    reference = replace(setup, spectra=sources[:2]).measure(splitter, [(0, 1)], reference_zero)
-    return replace(measured, calibration=reference)
+    both = np.arange(2)
+    setup = replace(
+        setup, spectra=sources[:2], inputs=both, outputs=both, polarization_rad=angles[modes:]
+    )
+    reference = setup.measure(splitter, [(0, 1)], reference_zero)
+    return replace(measured, calibration=replace(reference, spectra=reported[:2]))
+
+
+def _ports(given: Iterable[int] | None, modes: int, name: str) -> Indices:
+    ports = list(range(modes) if given is None else given)
+    if len(set(ports)) != len(ports) or len(ports) < 2 or not set(ports) <= set(range(modes)):
+        raise InputError(f"{name} must be two or more different ports, 0 to {modes - 1}: {ports}")
+    return np.sort(np.array(ports, dtype=np.int64))
