@@ -4,11 +4,11 @@ from ._count_tables import read_count_tables as read_count_tables
 from ._dip import DipScan as DipScan
 from ._dip import read_dip as read_dip
 from ._export import write_count_tables as write_count_tables
-from ._export import write_nexus as write_nexus
 from ._json import load_result as load_result
 from ._json import save_result as save_result
 from ._matrix import read_matrix as read_matrix
 from ._matrix import write_matrix as write_matrix
+from ._nexus import write_nexus as write_nexus
 from ._options import ReadOptions as ReadOptions
 from ._spectrum import read_spectrum as read_spectrum
 from ._tags import read_tags as read_tags

@@ -1,21 +1,21 @@
-"""Counts and results in other programs' formats."""
+"""Writing count tables, and other CSV files."""
 
 from __future__ import annotations
 
 import csv
-from collections.abc import Iterable, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lab_driver import __version__
-from lab_driver.characterization import Measurements, Result
+from lab_driver.characterization import Measurements, Scan, Singles, Visibilities
 from lab_driver.errors import InputError
-from lab_driver.formats._new_file import new_file, new_files
+from lab_driver.formats._count_rows import FS_PER_MM, PAIR_PORTS
+from lab_driver.formats._new_file import new_files
 from lab_driver.formats._text import PathLike
-
-NEXUS_VERSION = 1
 
 
 def _cell(value: object) -> object:
@@ -33,55 +33,119 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
 
 
 def write_count_tables(measurements: Measurements, folder: PathLike) -> Path:
-    """Write the CSV files that `read_count_tables` reads."""
+    """Write the CSV files that `read_count_tables` reads; none for what was not measured."""
     with new_files(folder) as scratch:
         for prefix, each in (("", measurements), ("calibration_", measurements.calibration)):
-            if each:
-                _write_singles(each, scratch / f"{prefix}singles.csv")
-                _write_scans(each, scratch / f"{prefix}coincidences.csv")
-        _write_spectra(measurements, scratch / "spectra.csv")
+            if each and each.singles:
+                _write_singles(each.singles, scratch / f"{prefix}singles.csv")
+            if each and each.scans:
+                _write_scans(each.scans, scratch / f"{prefix}coincidences.csv")
+        if measurements.visibilities:
+            _write_visibilities(measurements.visibilities, scratch / "visibilities.csv")
+        if measurements.spectra:
+            _write_spectra(measurements, scratch / "spectra.csv")
     return Path(folder)
 
 
-def _write_singles(measurements: Measurements, path: Path) -> None:
-    with_dark = any(singles.background is not None for singles in measurements.singles)
-    rows = []
-    for singles in measurements.singles:
+def _write_blocks(path: Path, blocks: list[dict[str, Any]]) -> None:
+    """Write blocks of named columns one below the other, less any column that one lacks."""
+    header = [name for name in blocks[0] if all(block[name] is not None for block in blocks)]
+    columns = ([block[name] for name in header] for block in blocks)
+    tables = (np.column_stack(np.broadcast_arrays(*each)) for each in columns)
+    write_csv(path, header, (row for table in tables for row in table.astype(float).tolist()))
+
+
+def _placements(inputs: Sequence[object]) -> Sequence[int | None]:
+    """Number the visits to each input, or pair of inputs, if any has more than one."""
+    if len(set(inputs)) == len(inputs):
+        return [None] * len(inputs)
+    return _visits(inputs)
+
+
+def _visits(values: Iterable[object]) -> list[int]:
+    """Return, for each value, how often it has come so far."""
+    counters: defaultdict[object, Iterator[int]] = defaultdict(lambda: itertools.count(1))
+    return [next(counters[value]) for value in values]
+
+
+def _at(values: Any, place: Any) -> Any:
+    return None if values is None else np.asarray(values)[place]
+
+
+def _write_singles(all_singles: Sequence[Singles], path: Path) -> None:
+    if len({singles.power for singles in all_singles}) > 1:
+        raise InputError("one table cannot hold singles as both counts and powers; use NeXus")
+    with_dark = any(singles.background is not None for singles in all_singles)
+    blocks = []
+    placements = _placements([singles.input for singles in all_singles])
+    for singles, placement in zip(all_singles, placements, strict=True):
+        repetition, output = cells = np.nonzero(np.isfinite(singles.counts))
         dark = 0 * singles.counts if singles.background is None else singles.background
-        for repetition, output in np.argwhere(np.isfinite(singles.counts)).tolist():
-            values = [float(each[repetition, output]) for each in (singles.counts, dark)]
-            rows.append([singles.input + 1, output + 1, repetition + 1, *values[: 1 + with_dark]])
-    write_csv(path, ["input", "output", "repetition", "counts", *["background"] * with_dark], rows)
+        blocks.append(
+            {
+                "input": singles.input + 1,
+                "output": output + 1,
+                "repetition": repetition + 1,
+                "power" if singles.power else "counts": singles.counts[cells],
+                "background": dark[cells] if with_dark else None,
+                "duration_s": _at(singles.duration_s, repetition),
+                "placement": placement,
+                "detector": _at(singles.detectors, output),
+            }
+        )
+    _write_blocks(path, blocks)
 
 
-def _write_scans(measurements: Measurements, path: Path) -> None:
-    scans = measurements.scans
-    extras = [
-        name
-        for name in ("duration_s", "accidentals", "monitor")
-        if scans and all(getattr(scan, name) is not None for scan in scans)
-    ]
-    visits: dict[tuple[Any, ...], int] = {}
-    rows = []
-    for scan in scans:
-        columns = [scan.delay_fs, scan.counts, *(getattr(scan, name) for name in extras)]
-        values = np.stack(np.broadcast_arrays(*columns), axis=-1).astype(float)
-        repetitions = []
-        for delay_fs in scan.delay_fs.tolist():
-            visits[scan.inputs, delay_fs] = visits.get((scan.inputs, delay_fs), 0) + 1
-            repetitions.append(visits[scan.inputs, delay_fs])
-        for curve, point in np.argwhere(np.isfinite(scan.counts)).tolist():
-            ports = [int(port) + 1 for port in (*scan.inputs, *scan.outputs[curve])]
-            rows.append([*ports, *values[curve, point].tolist(), repetitions[point]])
-    header = ["input_a", "input_b", "output_a", "output_b", "delay_fs", "counts", *extras]
-    header += ["repetition"] * (max(visits.values(), default=0) > 1)
-    write_csv(path, header, (row[: len(header)] for row in rows))
+def _write_scans(scans: Sequence[Scan], path: Path) -> None:
+    if len({scan.axis for scan in scans}) > 1:
+        raise InputError("one table cannot hold scans against different axes; use NeXus")
+    visits = [_visits(scan.delay_fs.tolist()) for scan in scans]
+    repeated = any(max(each, default=1) > 1 for each in visits)
+    with_accidentals = any(scan.accidentals is not None for scan in scans)
+    blocks = []
+    placements = _placements([scan.inputs for scan in scans])
+    for scan, repetitions, placement in zip(scans, visits, placements, strict=True):
+        curve, point = cells = np.nonzero(np.isfinite(scan.counts))
+        outputs, delay_fs = np.asarray(scan.outputs)[curve].T, scan.delay_fs[point]
+        accidentals = 0.0 if scan.accidentals is None else scan.accidentals
+        accidentals = np.broadcast_to(accidentals, scan.counts.shape)
+        blocks.append(
+            dict(zip(PAIR_PORTS, (*np.add(scan.inputs, 1), *(outputs + 1)), strict=True))
+            | {
+                "delay_fs": delay_fs if scan.axis == "delay" else None,
+                "position_mm": (delay_fs / FS_PER_MM).round(12)
+                if scan.axis == "position"
+                else None,
+                "counts": scan.counts[cells],
+                "duration_s": _at(scan.duration_s, point),
+                "accidentals": accidentals[cells] if with_accidentals else None,
+                "monitor": _at(scan.monitor, point),
+                "repetition": _at(repetitions, point) if repeated else None,
+                "placement": placement,
+                "detector_a": _at(scan.detectors, outputs[0]),
+                "detector_b": _at(scan.detectors, outputs[1]),
+            }
+        )
+    _write_blocks(path, blocks)
+
+
+def _write_visibilities(dips: Visibilities, path: Path) -> None:
+    ports = np.column_stack([dips.inputs, np.sort(dips.outputs)]) + 1
+    visits = _visits(map(tuple, ports.tolist()))
+    block: dict[str, Any] = dict(zip(PAIR_PORTS, ports.T, strict=True))
+    block |= {"visibility": dips.visibility, "sigma": dips.sigma}
+    _write_blocks(path, [block | {"repetition": visits if max(visits, default=1) > 1 else None}])
 
 
 def _write_spectra(measurements: Measurements, path: Path) -> None:
-    spectra = measurements.spectra
-    if len(spectra) > 2 and all(scan.sources == scan.inputs for scan in measurements.scans):
+    spectra, scans = measurements.spectra, measurements.scans
+    fed = sorted({pair for scan in scans for pair in zip(scan.inputs, scan.sources, strict=True)})
+    fixed = len(fed) == len(dict(fed)) == len({source for _, source in fed})
+    if len(spectra) > 2 and all(port == source for port, source in fed):
         names = [f"input_{port + 1}" for port in range(len(spectra))]
+    elif fixed and any(scan.sources != (0, 1) for scan in scans):
+        names = [f"input_{port + 1}" for port, _ in fed]
+        spectra = tuple(spectra[source] for _, source in fed)
     else:
         spectra, names = spectra[:2], ["source_a", "source_b"][: len(spectra)]
     axis = np.unique(np.concatenate([[], *(spectrum.wavelength_nm for spectrum in spectra)]))
@@ -90,70 +154,3 @@ def _write_spectra(measurements: Measurements, path: Path) -> None:
     for column, spectrum in enumerate(spectra, 1):
         table[np.searchsorted(axis, spectrum.wavelength_nm), column] = spectrum.intensity
     write_csv(path, ["wavelength_nm", *names], table.tolist())
-
-
-def write_nexus(
-    path: PathLike, measurements: Measurements | None = None, result: Result | None = None
-) -> Path:
-    """Write counts, a result or both to a new NeXus/HDF5 file. Ports count from 1 there."""
-    try:
-        import h5py
-    except ImportError:
-        raise InputError("NeXus needs h5py: pip install 'lab_driver[hdf5]'") from None
-    with new_file(path) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs.update(default="entry", creator=f"lab_driver {__version__}")
-        file.attrs["lab_driver_format_version"] = NEXUS_VERSION
-        entry = _group(file, "entry", "NXentry", program_name="lab_driver")
-        if measurements:
-            _put_counts(entry, measurements)
-            if measurements.calibration:
-                _put_counts(_group(entry, "calibration", "NXsubentry"), measurements.calibration)
-            for number, spectrum in enumerate(measurements.spectra, 1):
-                values = {"intensity": spectrum.intensity, "wavelength": spectrum.wavelength_nm}
-                data = _data(entry, f"spectrum_{number}", ["wavelength"], **values)
-                data["wavelength"].attrs["units"] = "nm"
-        if result:
-            _put_result(entry, result)
-        curves = (name for name in entry if name.startswith(("scan", "singles")))
-        entry.attrs["default"] = "amplitudes" if result else min(curves, default="")
-    return Path(path)
-
-
-def _group(parent: Any, name: str, kind: str, **values: Any) -> Any:
-    group = parent.create_group(name)
-    group.attrs["NX_class"] = kind
-    group.update({key: value for key, value in values.items() if value is not None})
-    return group
-
-
-def _data(parent: Any, name: str, axes: list[str], **values: Any) -> Any:
-    group = _group(parent, name, "NXdata", **values)
-    group.attrs.update(signal=next(iter(values)), axes=axes)
-    return group
-
-
-def _put_counts(entry: Any, measurements: Measurements) -> None:
-    ports = np.arange(1, measurements.modes + 1)
-    for singles in measurements.singles:
-        values = {"counts": singles.counts, "output": ports, "background": singles.background}
-        _data(entry, f"singles_{singles.input + 1}", [".", "output"], **values)
-    for number, scan in enumerate(measurements.scans, 1):
-        data = _data(
-            entry, f"scan_{number}", [".", "delay"], counts=scan.counts, delay=scan.delay_fs,
-            inputs=np.add(scan.inputs, 1), outputs=scan.outputs + 1,
-            sources=np.add(scan.sources, 1),
-            duration=scan.duration_s, accidentals=scan.accidentals, monitor=scan.monitor,
-        )  # fmt: skip
-        data["delay"].attrs["units"] = "fs"
-        if "duration" in data:
-            data["duration"].attrs["units"] = "s"
-
-
-def _put_result(entry: Any, result: Result) -> None:
-    ports = np.arange(1, len(result.unitary) + 1)
-    amplitude = np.abs(result.unitary)
-    _data(entry, "amplitudes", ["output", "input"], amplitude=amplitude, output=ports, input=ports)
-    names = ("unitary", "sigma", "replicates", "method", "model_fits", "gauge")
-    values = {name: getattr(result, name) for name in names}
-    values |= {"gamma": result.gamma.value, "gamma_sigma": result.gamma.sigma}
-    _group(entry, "result", "NXcollection", warnings="\n".join(result.warnings), **values)
