@@ -121,7 +121,11 @@ class SimulatedCounter(SimulatedDriver):
         table = self.table
         table.advance(duration_s, cancel)
         emitted = table.settings.pair_rate_hz * table.brightness() * duration_s
-        first, second = table.transfer().T[:2]
+        light = table.transfer()[:, :2]
+        rates_hz = emitted / duration_s * (np.abs(light) ** 2).sum(axis=1)
+        # A detector that is blind for part of the time is, on average, a less efficient one.
+        live = 1 / (1 + table.blind_time_s() * (rates_hz + table.settings.dark_rate_hz))
+        first, second = light.T * np.sqrt(live)
         # direct[k, l]: the first photon reaches detector k and the second detector l.
         direct = np.outer(first, second)
         interference = 2 * table.overlap(0, 1) * (direct * direct.T.conj()).real
@@ -167,7 +171,7 @@ class SimulatedSpectrometer(SimulatedDriver):
         rate_hz = np.full(len(axis), self._DARK_HZ)
         if SPECTROMETER in table.destinations:
             source = table.destinations.index(SPECTROMETER)
-            shape = intensity_at(table.spectra[source], axis)
+            shape = intensity_at(table.flaws.reported(table.spectra[source]), axis)
             rate_hz += self._PEAK_HZ * table.source_power[source] * shape / shape.max()
         floor = table.rng.normal(self._OFFSET, self._READ_NOISE, len(axis))
         counts = np.rint(table.rng.poisson(rate_hz * exposure_s) + floor)

@@ -53,13 +53,13 @@ class Flaws:
         A loss between two mixers, V D W, is V W (W† D W), so all losses can be moved to the front.
         """
         passed = np.eye(modes, dtype=complex)
-        rng = stream(seed, "path_loss")
+        rng = flaw_stream(seed, "path_loss")
         for _ in range(_LAYERS if self.path_loss_db else 0):
             mixer, loss_db = haar_unitary(modes, rng), rng.normal(0, self.path_loss_db / 2, modes)
             loss_db -= loss_db.min()
             passed = (mixer.conj().T * 10 ** (-loss_db / 20)) @ mixer @ passed
         if self.inner_loss:
-            mode = haar_unitary(modes, stream(seed, "inner_loss"))[:, 0]
+            mode = haar_unitary(modes, flaw_stream(seed, "inner_loss"))[:, 0]
             passed -= (1 - math.sqrt(1 - self.inner_loss)) * np.outer(mode, mode.conj() @ passed)
         return passed
 
@@ -89,7 +89,7 @@ _ORDINARY = Flaws(
 )
 
 
-def stream(seed: int, flaw: str, *more: int) -> np.random.Generator:
+def flaw_stream(seed: int, flaw: str, *more: int) -> np.random.Generator:
     """Return the random numbers of one flaw."""
     return np.random.default_rng([seed, _STREAMS[flaw], *more])
 

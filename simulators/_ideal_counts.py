@@ -12,7 +12,7 @@ from lab_driver._types import Floats, Indices
 from lab_driver.characterization import Measurements, Scan, Singles
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
-from lab_driver.simulators._flaws import Flaws, Preset, square, stream
+from lab_driver.simulators._flaws import Flaws, Preset, flaw_stream, square
 from lab_driver.simulators._overlap import (
     PairKind,
     builtin_spectra,
@@ -270,12 +270,12 @@ def simulate_counts(
     if isinstance(seed, np.random.Generator):
         seed = int(rng.spawn(1)[0].integers(2**62)) if sizes != Flaws() else 0
     lossy = np.sqrt(np.outer(out_of, into)) * sizes.lossy(matrix, seed)
-    angles = stream(seed, "polarization").normal(0, sizes.polarization_rad, modes + 2)
+    angles = flaw_stream(seed, "polarization").normal(0, sizes.polarization_rad, modes + 2)
     brightest = np.abs(lossy[np.ix_(counted, lit)]).max() ** 2 or 1.0
     setup = _Setup(
         rng, gamma, singles, pairs, np.asarray(delays, dtype=float), sources, kind, repetitions,
         noise, excess_noise, drift, accidentals, dark_counts, monitor, equal_wings, lit, counted,
-        angles[:modes], sizes.coupling_wander, stream(seed, "coupling"),
+        angles[:modes], sizes.coupling_wander, flaw_stream(seed, "coupling"),
         sizes.dead_time / (1 - sizes.dead_time) / brightest,
     )  # fmt: skip
     reported = tuple(sizes.reported(source) for source in sources)

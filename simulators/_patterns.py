@@ -31,9 +31,10 @@ def _small_sets(count: int, largest: int) -> tuple[Floats, Floats]:
 
 
 class SimulatedPatternCounter(SimulatedDriver):
-    """Counts the patterns of up to three outputs and three heralds, with no dead time.
+    """Counts the patterns of up to three outputs and three heralds.
 
-    Above six ports it stops at two and two, unless only three sources are lit.
+    Above six ports it stops at two and two, unless only three sources are lit. The flaw
+    ``dead_time`` lowers each detector's efficiency by its mean rate; ``dead_time_ps`` is not used.
 
     Parameters
     ----------
@@ -62,10 +63,13 @@ class SimulatedPatternCounter(SimulatedDriver):
         """Return the chance in a pulse of no click in each set of outputs and each of heralds."""
         table, chances = self.table, self.table.pair_probabilities()
         transfer, unit = table.transfer(), np.eye(table.sources)
+        blind_pulses = table.blind_time_s(self._period_ps) * 1e12 / self._period_ps
+        transfer /= np.sqrt(1 + blind_pulses * np.abs(transfer) ** 2 @ chances)[:, None]
+        heralding = table.herald_efficiency / (1 + blind_pulses * chances * table.herald_efficiency)
         missed = (
             unit - np.einsum("si,ik,il->skl", outputs, transfer.conj(), transfer) * table.gram()
         )
-        unheralded = chances * (1 - heralds * table.herald_efficiency)
+        unheralded = chances * (1 - heralds * heralding)
         determinants = [np.linalg.det(unit - row[:, None] * missed).real for row in unheralded]
         watched = outputs.sum(axis=1)[:, None] + heralds.sum(axis=1)
         darks = table.settings.dark_rate_hz * 2e-12 * self.window_ps * watched

@@ -3,6 +3,7 @@
 import itertools
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from lab_driver._route import OFF, REFERENCE, Route, padded, port_of
-from lab_driver._settings import File, Fraction, NonNegative, Positive, Section, Whole
+from lab_driver._settings import File, Fraction, NonNegative, Number, Positive, Section, Whole
 from lab_driver._types import Matrix
 from lab_driver.devices.drivers._interfaces import Cancelled
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, haar_unitary, nearest_unitary
+from lab_driver.simulators._flaws import Flaws, Preset, flaw_stream
 from lab_driver.simulators._overlap import builtin_spectra, inner_product, pair_overlap
 
 _TYPING_TOLERANCE = 0.02
@@ -55,6 +57,13 @@ class SimulationSettings(Section):
     reflectivity_error: Fraction = 0.0
     static_phase_error_rad: NonNegative = 0.0
     heater_slope_error: Fraction = 0.0
+    flaws: Preset = "none"
+    path_loss_db: Annotated[NonNegative, Field(le=10)] | None = None
+    inner_loss: Fraction | None = None
+    polarization_rad: Annotated[NonNegative, Field(le=10)] | None = None
+    coupling_wander: Annotated[NonNegative, Field(le=0.5)] | None = None
+    dead_time: Annotated[NonNegative, Field(le=0.9)] | None = None
+    spectral_width_error: Annotated[Number, Field(ge=-0.5, le=0.5)] | None = None
 
 
 class OpticalTable:
@@ -80,6 +89,10 @@ class OpticalTable:
         Returns the matrix of the moment. Replace it to make the matrix drift or follow actuators.
     source_power : ndarray
         A factor on each source's light. Set one to 0 to make that source go dark.
+    flaws : Flaws
+        The size of each flaw.
+    polarization_rad : dict
+        The angle of the polarization at each destination.
     """
 
     def __init__(
@@ -107,6 +120,16 @@ class OpticalTable:
         self._path_delay_fs = dict(zip(inlets, offsets.tolist(), strict=True))
         self._drift_phases = 2 * np.pi * truth.random((sources, 3))
         self.herald_efficiency = _between(truth, given.herald_efficiency, sources)
+        sizes = {flaw.name: getattr(given, flaw.name) for flaw in fields(Flaws)}
+        self.flaws = Flaws.of(given.flaws, **sizes)
+        self._inside = self.flaws.inside(modes, given.seed)
+        angles = flaw_stream(given.seed, "polarization").normal(size=len(inlets))
+        angles *= self.flaws.polarization_rad
+        self.polarization_rad = dict(zip(inlets, angles.tolist(), strict=True))
+        seen = np.outer(
+            self.detector_efficiency * self.output_transmission, self.input_transmission
+        )
+        self._brightest = given.collection * float((seen * abs(hidden @ self._inside) ** 2).max())
         self.source_power = np.ones(sources)
         self.stage_delay_fs = np.zeros(sources)
         self.destinations: Route = (OFF,) * sources
@@ -118,8 +141,13 @@ class OpticalTable:
 
     @property
     def unitary(self) -> Matrix:
-        """The hidden matrix, ``U[output, input]``."""
+        """The hidden matrix, ``U[output, input]``, before any loss inside it."""
         return self.interferometer()
+
+    @property
+    def matrix(self) -> Matrix:
+        """The hidden matrix with the loss inside it, scaled to a mean column power of 1."""
+        return self.flaws.lossy(self.interferometer(), self.settings.seed)
 
     @property
     def now_s(self) -> float:
@@ -134,6 +162,8 @@ class OpticalTable:
     def restart_noise(self, stream: int) -> None:
         """Draw the noise from another stream, as a resumed run must. The truth stays."""
         self.rng = np.random.default_rng([self.settings.seed, 1, stream])
+        self._wander_rng = flaw_stream(self.settings.seed, "coupling", stream)
+        self._couplings: tuple[Route, NDArray[np.float64]] = ((), np.ones(self.modes))
 
     def advance(self, duration_s: float, cancel: threading.Event | None = None) -> None:
         """Let virtual time pass, which takes ``pace`` times as long on the real clock."""
@@ -163,11 +193,30 @@ class OpticalTable:
         drift = np.array([self.brightness(source) for source in range(self.sources)])
         return (self.settings.pair_probability * drift).clip(max=0.5)
 
+    def _output_couplings(self) -> NDArray[np.float64]:
+        """Return the factor on each output's light, which wanders when the route has changed."""
+        if self._couplings[0] != self.destinations:
+            factors = np.exp(self._wander_rng.normal(0, self.flaws.coupling_wander, self.modes))
+            self._couplings = (self.destinations, factors)
+        return self._couplings[1]
+
+    def blind_time_s(self, period_ps: float | None = None) -> float:
+        """Return the dead time at which the brightest detector loses the share ``dead_time``.
+
+        That is with one input lit, by a continuous pump or by one of this period. A herald may be
+        the brightest.
+        """
+        rate_hz = self.settings.pair_rate_hz * self._brightest
+        if period_ps:
+            share = max(self._brightest, self.herald_efficiency.max())
+            rate_hz = self.settings.pair_probability * 1e12 / period_ps * share
+        return self.flaws.dead_time / (1 - self.flaws.dead_time) / rate_hz if rate_hz else 0.0
+
     def transfer(self) -> Matrix:
         """Return the amplitude from each source (column) to a click of each detector (row)."""
         leaving = self._port_phases[0] * np.sqrt(self.output_transmission)
         entering = self._port_phases[1] * np.sqrt(self.input_transmission)
-        lossy = leaving[:, None] * self.interferometer() * entering
+        lossy = leaving[:, None] * (self.interferometer() @ self._inside) * entering
         reflectivity = self.settings.reference_reflectivity
         straight, crossed = np.sqrt(reflectivity), 1j * np.sqrt(1 - reflectivity)
         reference = np.array([[straight, crossed], [crossed, straight]])
@@ -178,7 +227,12 @@ class OpticalTable:
             elif destination in REFERENCE:
                 amplitudes[:2, source] = reference[:, REFERENCE.index(destination)]
         collected = self.settings.collection * self.source_power
-        return amplitudes * np.sqrt(np.outer(self.detector_efficiency, collected))
+        detected = (self.detector_efficiency * self._output_couplings()).clip(max=1)
+        return amplitudes * np.sqrt(np.outer(detected, collected))
+
+    def _polarization_overlap(self, a: int, b: int) -> float:
+        first, second = (self.polarization_rad.get(self.destinations[k], 0.0) for k in (a, b))
+        return float(np.cos(first - second))
 
     def arrival_fs(self, source: int) -> float:
         """Return when a source's photon meets the others: its stage plus its fibre."""
@@ -191,7 +245,8 @@ class OpticalTable:
             kind = self.settings.pair_kind
             self._overlaps[a, b] = pair_overlap(self.spectra[a], self.spectra[b], kind)
         delay_fs = np.array([self.arrival_fs(a) - self.arrival_fs(b)])
-        return self.gamma * float(self._overlaps[a, b](delay_fs)[0])
+        matching = self.gamma * self._polarization_overlap(a, b) ** 2
+        return matching * float(self._overlaps[a, b](delay_fs)[0])
 
     def gram(self) -> Matrix:
         """Return the overlaps ⟨φ_k|φ_l⟩ of independent sources' photons, mode matching included."""
@@ -199,6 +254,7 @@ class OpticalTable:
         for a, b in itertools.combinations(range(self.sources), 2):
             product = inner_product(self.spectra[a], self.spectra[b])
             gram[a, b] = np.sqrt(self.gamma) * product(self.arrival_fs(b) - self.arrival_fs(a))
+            gram[a, b] *= self._polarization_overlap(a, b)
             gram[b, a] = gram[a, b].conjugate()
         # Quadrature can leave an eigenvalue just below zero.
         lift = max(-np.linalg.eigvalsh(gram)[0], 0)

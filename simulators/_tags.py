@@ -29,7 +29,7 @@ class SimulatedTagger(SimulatedDriver):
 
     Heralded sources are pulsed, and each emits a thermal number of pairs. Up to four photons of one
     pulse interfere exactly; five or more pass as distinguishable ones. The dead time extends: every
-    hit restarts it.
+    hit restarts it. It is ``dead_time_ps``, unless the flaw ``dead_time`` sets it.
 
     Parameters
     ----------
@@ -67,6 +67,12 @@ class SimulatedTagger(SimulatedDriver):
         cables = np.random.default_rng([table.settings.seed, 3])
         self.cable_delays_ps = cables.integers(0, spread_ps + 1, count)
         self._last_hit_ps = np.full(count, -(2**62))
+        self._dead_time_ps = table.settings.dead_time_ps
+        if share := table.flaws.dead_time:
+            # With every hit restarting it, the share that is kept falls exponentially.
+            extending = -math.log(1 - share) * (1 - share) / share
+            blind_s = table.blind_time_s(period_ps if heralded else None) * extending
+            self._dead_time_ps = round(min(blind_s, 1.0) * 1e12)
 
     def _warm_up(self) -> None:
         """Do the first count's imports and compilation, which can outlast a client's deadline."""
@@ -138,9 +144,7 @@ class SimulatedTagger(SimulatedDriver):
             darks = rng.poisson(settings.dark_rate_hz * span_ps / 1e12)
             hits = np.sort(np.append(lit, rng.integers(0, max(span_ps, 1), darks)), kind="stable")
             hits += start_ps + self.cable_delays_ps[slot]
-            found.append(
-                hits[np.diff(hits, prepend=self._last_hit_ps[slot]) >= settings.dead_time_ps]
-            )
+            found.append(hits[np.diff(hits, prepend=self._last_hit_ps[slot]) >= self._dead_time_ps])
             self._last_hit_ps[slot] = hits.max(initial=self._last_hit_ps[slot])
         names = np.repeat(np.array(self.channels, np.int32), [len(hits) for hits in found])
         tags = np.concatenate(found)
