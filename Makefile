@@ -2,7 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmarks
+# Editors do not follow the mapping of these folders into the package, but they follow links.
+LINKS := lab_driver/devices lab_driver/plans lab_driver/simulators
+
+.PHONY: demo test benchmarks links
 
 demo: .venv/installed
 	$(BIN)/lab-driver demo
@@ -13,13 +16,18 @@ test: .venv/installed-test
 benchmarks: .venv/installed-test
 	$(BIN)/python benchmarks/run.py
 
+links: $(LINKS)
+
+$(LINKS):
+	ln -s ../$(@F) $@
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml | $(BIN)/python $(LINKS)
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/installed-test: pyproject.toml | $(BIN)/python
+.venv/installed-test: pyproject.toml | $(BIN)/python $(LINKS)
 	$(BIN)/python -m pip install --quiet -e ".[test]"
 	touch $@ .venv/installed

@@ -11,9 +11,9 @@ from ophyd.status import MoveStatus
 
 from lab_driver.devices._signals import NumberSignal, PositiveSignal
 from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
-from lab_driver.devices.drivers._interfaces import AxisDriver
+from lab_driver.devices.drivers._internal import AxisDriver
 from lab_driver.errors import InputError, LabDriverError
-from lab_driver.optics._spectrum import LIGHT_NM_PER_FS
+from lab_driver.optics._internal import LIGHT_NM_PER_FS
 
 FS_PER_MM = 1e6 / LIGHT_NM_PER_FS
 

@@ -8,7 +8,8 @@ from ophyd import Component, DeviceStatus, Signal
 
 from lab_driver.devices._signals import ArraySignal, NumberSignal, PositiveSignal
 from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
-from lab_driver.devices.drivers._interfaces import CounterDriver, Counts, DataLost
+from lab_driver.devices.drivers import Counts, DataLost
+from lab_driver.devices.drivers._internal import CounterDriver
 from lab_driver.errors import InstrumentError, LabDriverWarning
 
 _ATTEMPTS = 4

@@ -7,7 +7,8 @@ from ophyd import Component, DeviceStatus, Signal
 
 from lab_driver.devices._signals import NumberSignal, PositiveSignal
 from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
-from lab_driver.devices.drivers._interfaces import Cancelled, HeaterDriver
+from lab_driver.devices.drivers import Cancelled
+from lab_driver.devices.drivers._internal import HeaterDriver
 from lab_driver.errors import InputError
 
 

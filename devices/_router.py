@@ -7,7 +7,7 @@ from ophyd import Component, DeviceStatus, Signal
 
 from lab_driver._route import format_route, parse_route
 from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
-from lab_driver.devices.drivers._interfaces import RouterDriver
+from lab_driver.devices.drivers._internal import RouterDriver
 
 _UNKNOWN = "unknown"
 

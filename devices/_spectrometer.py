@@ -9,7 +9,7 @@ from ophyd import Component, DeviceStatus, Signal
 
 from lab_driver.devices._signals import ArraySignal, NumberSignal, PositiveSignal
 from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
-from lab_driver.devices.drivers._interfaces import SpectrometerDriver
+from lab_driver.devices.drivers._internal import SpectrometerDriver
 from lab_driver.errors import LabDriverWarning
 
 # Detectors turn non-linear a little below full scale.

@@ -15,10 +15,10 @@ from ophyd import Component, DeviceStatus, Signal
 
 from lab_driver.devices._counter import CoincidenceCounter
 from lab_driver.devices._signals import ArraySignal, PositiveSignal
-from lab_driver.devices.drivers._interfaces import CounterDriver, Counts, TagBlock
-from lab_driver.devices.drivers._tag_counter import TagCounter
+from lab_driver.devices.drivers import Counts, TagBlock, TagCounter
+from lab_driver.devices.drivers._internal import CounterDriver
 from lab_driver.errors import InputError, InstrumentError
-from lab_driver.formats._tags import TagWriter
+from lab_driver.formats._internal import TagWriter
 
 
 class TimeTagger(CoincidenceCounter):

@@ -7,7 +7,8 @@ from contextlib import suppress
 from ophyd import Component, Device, DeviceStatus, Signal
 from ophyd.utils import InvalidState
 
-from lab_driver.devices.drivers._interfaces import Cancelled, Driver
+from lab_driver.devices.drivers import Cancelled
+from lab_driver.devices.drivers._internal import Driver
 from lab_driver.errors import InstrumentError, LabDriverError
 
 # Drivers have their own, tighter deadlines. This one catches a driver that breaks that promise.

@@ -1,11 +1,8 @@
 """What every protocol's plan shares: the run, its points, and going on from a stored run."""
 
 import asyncio
-import math
-import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral, Real
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps
@@ -13,67 +10,25 @@ import bluesky.preprocessors as bpp
 from bluesky.protocols import Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator, short_uid
 
-from lab_driver._parallel import in_background
 from lab_driver._route import Route, format_route
 from lab_driver.characterization import Measurements
 from lab_driver.errors import InputError, LabDriverWarning, RunError
 from lab_driver.optics import Spectrum
-from lab_driver.runs import Recording, _points, read_documents
-from lab_driver.runs._points import Point
-from lab_driver.runs._recording import METADATA_KEY, METADATA_VERSION
+from lab_driver.plans._checks import require
+from lab_driver.plans._label import Label
+from lab_driver.runs import Recording, read_documents
+from lab_driver.runs._internal import (
+    DARK,
+    METADATA_KEY,
+    METADATA_VERSION,
+    NOTE,
+    NOTES_STREAM,
+    Point,
+)
 
 T = TypeVar("T")
 
 ATTEMPTS = 8
-
-
-class Label:
-    """A Readable that writes into each event what the event is for."""
-
-    parent = None
-
-    def __init__(self, name: str, **values: str | float) -> None:
-        self.name, self.values = name, values
-        self.hints = {"fields": [key for key in values if key in (_points.STEP, _points.NOTE)]}
-
-    def read(self) -> dict[str, Any]:
-        """Return the values."""
-        now = time.time()
-        return {key: {"value": value, "timestamp": now} for key, value in self.values.items()}
-
-    def describe(self) -> dict[str, Any]:
-        """Return the data keys."""
-        return {
-            key: {
-                "source": "plan",
-                "dtype": "string" if isinstance(value, str) else "number",
-                "shape": [],
-            }
-            for key, value in self.values.items()
-        }
-
-
-def require_positive(**values: float | None) -> None:
-    """Refuse an argument that is given and is not a finite number above zero."""
-    for name, value in values.items():
-        if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-            raise InputError(f"{name} must be a number above zero, not {value!r}")
-
-
-def require_whole(least: int, **values: int) -> None:
-    """Refuse an argument that is not a whole number from ``least``."""
-    for name, value in values.items():
-        if not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
-
-
-def require(device: object, role: str, *protocols: type, attribute: str = "name") -> None:
-    """Refuse a device that cannot play its role."""
-    if not (all(isinstance(device, kind) for kind in protocols) and hasattr(device, attribute)):
-        needs = " and ".join(kind.__name__ for kind in protocols)
-        extra = "" if attribute == "name" else f", with a signal {attribute}"
-        name = getattr(device, "name", device)
-        raise InputError(f"the {role} must be a device that is {needs}{extra}; {name!r} is not")
 
 
 class Session:
@@ -192,7 +147,7 @@ class Session:
     def count_dark(self, duration_s: float) -> MsgGenerator[None]:
         """Count with the sources off, if the router can turn them off."""
         if self.can_route(()):
-            yield from self.count(_points.DARK, 0, (), duration_s)
+            yield from self.count(DARK, 0, (), duration_s)
 
     def set(self, targets: Mapping[Any, object]) -> MsgGenerator[None]:
         """Move, all at once, those devices that were last sent somewhere else."""
@@ -253,26 +208,14 @@ class Session:
     def note(self, text: str) -> MsgGenerator[None]:
         """Warn the user now, and again in the result."""
         if text not in self.recording.warnings:
-            self._note.values[_points.NOTE] = text
-            yield from bps.trigger_and_read([self._note], _points.NOTES_STREAM)
+            self._note.values[NOTE] = text
+            yield from bps.trigger_and_read([self._note], NOTES_STREAM)
             yield from bps.checkpoint()
             warnings.warn(text, LabDriverWarning, stacklevel=1)
 
     def measurements(self) -> Measurements:
         """Return the counts of the points passed so far."""
         return self.recording.measurements(self.passed)
-
-
-def compute(work: Callable[[], T]) -> MsgGenerator[T]:
-    """Run a long calculation on a thread, so that the RunEngine can still pause and abort."""
-    future = in_background(work, "fit")
-
-    async def finished() -> None:
-        while not future.done():
-            await asyncio.sleep(0.005)
-
-    yield from bps.wait_for([finished])
-    return future.result()
 
 
 def _listed(spectrum: Spectrum) -> dict[str, list[float]]:

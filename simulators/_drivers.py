@@ -7,8 +7,8 @@ from threading import Event
 import numpy as np
 
 from lab_driver._route import OFF, SPECTROMETER, padded
-from lab_driver.devices.drivers._interfaces import Counts, Identity, Trace, check_voltage
-from lab_driver.devices.drivers._routers import check_ports
+from lab_driver.devices.drivers import Counts, Identity, Trace
+from lab_driver.devices.drivers._internal import check_ports, check_voltage
 from lab_driver.errors import InstrumentError
 from lab_driver.simulators._overlap import intensity_at
 from lab_driver.simulators._table import OpticalTable

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver._types import Floats
-from lab_driver.devices.drivers._interfaces import Counts
+from lab_driver.devices.drivers import Counts
 from lab_driver.simulators._drivers import SimulatedDriver
 from lab_driver.simulators._table import OpticalTable
 

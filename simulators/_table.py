@@ -14,7 +14,7 @@ from pydantic import Field
 from lab_driver._route import OFF, REFERENCE, Route, padded, port_of
 from lab_driver._settings import File, Fraction, NonNegative, Number, Positive, Section, Whole
 from lab_driver._types import Matrix
-from lab_driver.devices.drivers._interfaces import Cancelled
+from lab_driver.devices.drivers import Cancelled
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, haar_unitary, nearest_unitary
 from lab_driver.simulators._flaws import Flaws, Preset, flaw_stream

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver._types import Matrix
-from lab_driver.devices.drivers._interfaces import TagBlock
+from lab_driver.devices.drivers import TagBlock
 from lab_driver.errors import InputError
 from lab_driver.multiphoton import distribution
 from lab_driver.simulators._drivers import SimulatedDriver

@@ -11,8 +11,8 @@ from lab_driver.cli._app import app
 RECORD = Path(__file__).parent / "samples" / "public.txt"
 PACKAGES = (
     *("bench", "characterization", "cli", "decomposition", "devices", "devices.drivers", "errors"),
-    *("formats", "multiphoton", "optics", "plans", "report", "representations", "runs"),
-    *("simulators", "simulators.emulators", "study", "timetags"),
+    *("formats", "multiphoton", "offline", "optics", "plans", "report", "representations"),
+    *("runs", "simulators", "simulators.emulators", "study", "timetags"),
 )
 ADDED_BY_LIBRARIES = ("component_names", "subscriptions", "model_config")
 

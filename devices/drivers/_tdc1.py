@@ -11,7 +11,7 @@ import numpy as np
 from lab_driver.devices.drivers._instrument import WireInstrument, pause
 from lab_driver.devices.drivers._interfaces import DataLost, Identity, TagBlock
 from lab_driver.devices.drivers._settings import Tdc1Settings
-from lab_driver.formats._tag_records import split_masks
+from lab_driver.formats._internal import split_masks
 
 _TICK_PS, _WRAP_TICKS, _TICKS_A_MS = 2000, 1 << 27, 500_000
 _FILLER, _INPUTS = 0x10, 0xF

@@ -18,7 +18,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture
 def lab_run_engine() -> Iterator[Any]:
     """A RunEngine that returns what its plan returns."""
-    from lab_driver.bench._engine import temporary_engine
+    from lab_driver.bench._jobs.engine import temporary_engine
 
     with temporary_engine(context_managers=[]) as engine:
         yield engine

@@ -4,6 +4,6 @@ Start the queue manager with ``--startup-module lab_driver.bench.queueserver``, 
 in ``LAB_DRIVER_BENCH``. Each run is stored in a new folder under ``LAB_DRIVER_RUNS``.
 """
 
-from lab_driver.bench._queue import namespace as _namespace
+from lab_driver.bench._jobs.queue import namespace as _namespace
 
 globals().update(_namespace())

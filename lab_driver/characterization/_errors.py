@@ -10,8 +10,7 @@ import numpy as np
 from lab_driver._types import Floats, Matrix, Progress
 from lab_driver.characterization._goodness import misfit
 from lab_driver.characterization._likelihood import Fit, Likelihood
-from lab_driver.optics._gauge import Gauge, make_real
-from lab_driver.optics._statistics import draw_counts
+from lab_driver.optics._internal import Gauge, draw_counts, make_real
 
 _TESTED_REPLICATES = 200
 _CONVERGED = 0.02

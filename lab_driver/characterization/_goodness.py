@@ -18,7 +18,7 @@ from lab_driver.characterization._coverage import listed
 from lab_driver.characterization._dip import dip_evidence, find_zero, fit_depths, trial_zeros
 from lab_driver.characterization._likelihood import Fit, Likelihood
 from lab_driver.characterization._start import balance, singles_table
-from lab_driver.optics._statistics import deviance, draw_counts, tail_probability
+from lab_driver.optics._internal import deviance, draw_counts, tail_probability
 
 FALSE_ALARM = 0.006
 _SHAPE_BINS = 8

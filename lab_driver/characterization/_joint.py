@@ -16,7 +16,7 @@ from lab_driver.characterization._search import Solution, solve
 from lab_driver.characterization._shape import Envelopes
 from lab_driver.errors import InputError
 from lab_driver.optics import Estimate
-from lab_driver.optics._gauge import Gauge
+from lab_driver.optics._internal import Gauge
 
 _ZERO_SIGMAS = 4.0
 _LOOSE_PHASE_RAD = 0.5

@@ -13,7 +13,7 @@ import numpy as np
 from lab_driver._types import Floats
 from lab_driver.characterization._dip import Curves, find_zero, fit_depths
 from lab_driver.optics import Envelope
-from lab_driver.optics._statistics import deviance
+from lab_driver.optics._internal import deviance
 
 # By how much χ² must fall. A dip needs more than a slope, since it is sought everywhere.
 _SLOPE_EVIDENCE, _DIP_EVIDENCE, _DROPOUT_EVIDENCE = 12.0, 20.0, 25.0

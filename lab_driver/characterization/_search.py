@@ -16,7 +16,7 @@ from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._rivals import PLAUSIBLE_DEVIANCE, Rival, explore
 from lab_driver.characterization._shape import Envelopes, refine_shape
 from lab_driver.optics import Estimate, nearest_unitary
-from lab_driver.optics._statistics import deviance
+from lab_driver.optics._internal import deviance
 
 _SEEN_SIGMAS = 3.5
 _CERTAIN_SIGMAS = 8.0

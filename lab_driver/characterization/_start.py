@@ -12,7 +12,7 @@ from lab_driver._types import Floats, Matrix
 from lab_driver.characterization._blocks import Block
 from lab_driver.characterization._dip import Dips
 from lab_driver.optics import nearest_unitary
-from lab_driver.optics._gauge import spanning_entries
+from lab_driver.optics._internal import spanning_entries
 
 _GRID = np.linspace(-np.pi, np.pi, 120, endpoint=False)
 _WAVES = np.exp(1j * np.outer([1, 2], _GRID))

@@ -18,7 +18,7 @@ from lab_driver.characterization._result import Result, ScanFit
 from lab_driver.characterization._shape import Envelopes, best_gaussian
 from lab_driver.errors import InputError
 from lab_driver.optics import Estimate, nearest_unitary
-from lab_driver.optics._gauge import Gauge
+from lab_driver.optics._internal import Gauge
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,11 +19,11 @@ from lab_driver.cli._common import (
     warn,
 )
 from lab_driver.cli._reading import COUNT_TABLES, reads
-from lab_driver.formats._options import ReadOptions
+from lab_driver.formats import ReadOptions
 
 if TYPE_CHECKING:
-    from lab_driver.bench import Outcome
     from lab_driver.characterization import Result
+    from lab_driver.offline import Outcome
     from lab_driver.runs import LiveAnalysis
 
 LiveOption = Annotated[
@@ -51,7 +51,7 @@ def demo(
 ) -> None:
     """Characterize a hidden, simulated interferometer."""
     from lab_driver import bench
-    from lab_driver.formats._new_file import new_run_path
+    from lab_driver.formats._internal import new_run_path
 
     out = out or new_run_path("demo")
     with progress() as update:
@@ -111,8 +111,9 @@ def characterize(
 ) -> None:
     """Measure a bench's interferometer, store the run, and write the result and a report."""
     from lab_driver import bench as assembly
-    from lab_driver.formats._new_file import new_run_path
-    from lab_driver.runs import LiveAnalysis, _tiled
+    from lab_driver.formats._internal import new_run_path
+    from lab_driver.runs import LiveAnalysis, send_to_tiled
+    from lab_driver.runs._internal import connect
 
     goals: dict[str, Any] = {"target_error": target_error, "time_budget_s": time_budget}
     if dry_run:
@@ -121,7 +122,7 @@ def characterize(
         emit(as_json, vars(forecast), str(forecast))
         return
     if tiled:
-        _tiled.connect(tiled)
+        connect(tiled)
     if out is None and not resume:
         out = new_run_path(protocol or "two-photon")
     watcher = (
@@ -137,7 +138,7 @@ def characterize(
             progress=update,
             **goals,
         )
-    sent = {"tiled": _tiled.send_to_tiled(outcome.run, tiled)} if tiled and outcome.run else {}
+    sent = {"tiled": send_to_tiled(outcome.run, tiled)} if tiled and outcome.run else {}
     _print(outcome, as_json, **sent)
 
 
@@ -166,17 +167,18 @@ def analyze(
     as_json: JsonOption = False,
 ) -> None:
     """Find the matrix from a stored run or from count tables."""
-    from lab_driver import bench
+    from lab_driver import offline
 
     given = {"method": method, "bootstrap": bootstrap, "envelope": envelope, "seed": seed}
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     with progress() as update:
-        outcome = bench.analyze(path, out, reading=reading, progress=update, **options)
+        outcome = offline.analyze(path, out, reading=reading, progress=update, **options)
     _print(outcome, as_json)
 
 
 def _figure(out: Path) -> "LiveAnalysis":
-    from lab_driver.runs._figure import LiveFigure, has_window
+    from lab_driver.runs import LiveFigure
+    from lab_driver.runs._internal import has_window
 
     if has_window():
         return LiveFigure()
@@ -193,7 +195,7 @@ def _tell() -> Callable[["LiveAnalysis"], None]:
 
 
 def _print(outcome: "Outcome", as_json: bool, **places: str) -> None:
-    from lab_driver.formats._json import matrix_to_json, result_to_json
+    from lab_driver.formats._internal import matrix_to_json, result_to_json
     from lab_driver.optics import frobenius_error
 
     result = outcome.result

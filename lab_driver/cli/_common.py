@@ -77,8 +77,8 @@ def read_unitary(matrix: str, imaginary: Path | None, reading: Any) -> tuple[Any
 
 def made_unitary(given: Any, matrix: str) -> tuple[Any, float]:
     """Do the same for a MATRIX argument that has been read already."""
-    from lab_driver.decomposition import _target
+    from lab_driver.decomposition._internal import NEGLIGIBLE_DISTANCE, as_unitary, describe_move
 
-    unitary, distance = _target.as_unitary(given, matrix)
-    warn([_target.describe_move(distance, matrix)] * (distance > _target.NEGLIGIBLE_DISTANCE))
+    unitary, distance = as_unitary(given, matrix)
+    warn([describe_move(distance, matrix)] * (distance > NEGLIGIBLE_DISTANCE))
     return unitary, distance

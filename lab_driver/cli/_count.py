@@ -20,10 +20,11 @@ from lab_driver.cli._common import (
 )
 from lab_driver.cli._reading import TAGS, reads
 from lab_driver.errors import InputError
-from lab_driver.formats._options import PS_PER_UNIT, ReadOptions
+from lab_driver.formats import ReadOptions
+from lab_driver.formats._internal import PS_PER_UNIT
 
 if TYPE_CHECKING:
-    from lab_driver.bench._count import FileCounts
+    from lab_driver.offline import FileCounts
     from lab_driver.timetags import Tally
 
 _MOST_ROWS = 40
@@ -63,7 +64,7 @@ def count(
     as_json: JsonOption = False,
 ) -> None:
     """Count the singles, pairs and patterns in files of time tags."""
-    from lab_driver.bench import count_files
+    from lab_driver.offline import count_files
 
     with progress() as update:
         found = count_files(

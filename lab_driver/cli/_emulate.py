@@ -43,7 +43,7 @@ def emulate(
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         if model.lower().endswith(".toml") or Path(model).is_file():
             from lab_driver.bench import EmulatedBench
-            from lab_driver.formats._new_file import unused_paths
+            from lab_driver.formats._internal import unused_paths
 
             bench = stack.enter_context(
                 EmulatedBench(model, protocol=protocol, transport=transport)

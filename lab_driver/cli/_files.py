@@ -8,7 +8,7 @@ import typer
 from lab_driver.cli._common import JsonOption, emit, warn
 from lab_driver.cli._reading import COUNT_TABLES, SPECTRUM, reads
 from lab_driver.errors import InputError
-from lab_driver.formats._options import ReadOptions
+from lab_driver.formats import ReadOptions
 
 FileArgument = Annotated[Path, typer.Argument(metavar="FILE")]
 _BY_NAME = "by name, or counted from 1."
@@ -45,7 +45,7 @@ def dip(
     """Fit one measured Hong-Ou-Mandel scan."""
     from lab_driver.characterization import fit_dip
     from lab_driver.formats import read_dip, read_spectrum
-    from lab_driver.formats._json import to_json
+    from lab_driver.formats._internal import to_json
     from lab_driver.optics import Envelope
 
     if len(spectra or ()) > 2:
@@ -93,7 +93,7 @@ def spectrum(
 ) -> None:
     """Read a spectrometer's export, and print its range, centre and width."""
     from lab_driver.formats import read_spectrum
-    from lab_driver.formats._json import to_json
+    from lab_driver.formats._internal import to_json
 
     found = read_spectrum(file, column=column, options=reading)
     axis, values = found.wavelength_nm, found.intensity
@@ -127,9 +127,9 @@ def export(
     as_json: JsonOption = False,
 ) -> None:
     """Write counts or a result in another format. Nothing is overwritten."""
-    from lab_driver import bench
+    from lab_driver import offline
 
     if (target is None) == (out is None):
         raise InputError("name one place to write to: export PATH TARGET")
-    written = bench.export(source, target or out or "", reading=reading)
+    written = offline.export(source, target or out or "", reading=reading)
     emit(as_json, {"path": str(written)}, f"wrote {written}")

@@ -22,7 +22,7 @@ from lab_driver.cli._common import (
 )
 from lab_driver.cli._reading import SPECTRUM, TABLE, reads
 from lab_driver.errors import InputError
-from lab_driver.formats._options import ReadOptions
+from lab_driver.formats import ReadOptions
 
 _MOST_PRINTED = 40
 _ASSUMED_LINE = "780:3"
@@ -43,7 +43,7 @@ def _ports(text: str, option: str, modes: int) -> list[int]:
 
 
 def _matrix_or_result(matrix: str, imaginary: Path | None, reading: ReadOptions) -> tuple[Any, int]:
-    from lab_driver.formats._json import result_if_any
+    from lab_driver.formats._internal import result_if_any
 
     if not imaginary and (result := result_if_any(matrix)):
         return result, len(made_unitary(result.unitary, matrix)[0])
@@ -99,7 +99,7 @@ def predict(
     """Give the probabilities of several photons, with error bars if the matrix is a result."""
     from lab_driver import multiphoton
     from lab_driver.formats import read_matrix
-    from lab_driver.formats._new_file import refuse_existing
+    from lab_driver.formats._internal import refuse_existing
 
     if plot and (gram or plot.suffix.lower() not in (".png", ".svg", ".pdf")):
         raise InputError(f"{plot}: a plot is .png, .svg or .pdf, and needs spectra, not --gram")
@@ -156,7 +156,7 @@ def _lines(rows: list[dict[str, Any]], outputs: list[int]) -> list[str]:
 
 
 def _draw(landscape: Any, path: Path) -> None:
-    from lab_driver.formats._new_file import new_file
+    from lab_driver.formats._internal import new_file
     from lab_driver.report import draw_landscape
 
     with new_file(path) as scratch:
@@ -189,7 +189,7 @@ def three_photon(
 ) -> None:
     """Scan three photons over two delays, and test the counts against a matrix."""
     from lab_driver import bench as assembly
-    from lab_driver.formats._json import comparison_to_json
+    from lab_driver.formats._internal import comparison_to_json
 
     (source, modes), run = _matrix_or_result(matrix, imaginary, reading), bench
     if not bench.is_dir():

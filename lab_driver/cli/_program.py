@@ -20,7 +20,7 @@ from lab_driver.cli._common import (
     warn,
 )
 from lab_driver.cli._reading import TABLE, reads
-from lab_driver.formats._options import ReadOptions
+from lab_driver.formats import ReadOptions
 
 if TYPE_CHECKING:
     from lab_driver.decomposition import Circuit
@@ -78,8 +78,7 @@ def _settings(circuit: "Circuit") -> list[list[Any]]:
 def _write(
     circuit: "Circuit", payload: dict[str, Any], header: list[str], rows: list[list[Any]], out: Path
 ) -> None:
-    from lab_driver.formats._export import write_csv
-    from lab_driver.formats._new_file import new_files
+    from lab_driver.formats._internal import new_files, write_csv
     from lab_driver.report import draw_circuit
 
     with new_files(out) as folder:
@@ -109,7 +108,7 @@ def program(
 ) -> None:
     """Set the hardware to a unitary."""
     from lab_driver import bench as assembly
-    from lab_driver.formats._json import result_to_json
+    from lab_driver.formats._internal import result_to_json
 
     unitary, _ = read_unitary(matrix, imaginary, reading)
     with assembly.Bench(bench, protocol=protocol) as lab, progress() as update:
@@ -164,7 +163,7 @@ def program(
 def calibrate(bench: BenchArgument, out: OutOption = None, as_json: JsonOption = False) -> None:
     """Find each plate's zero and each heater's offset and slope, from single-photon fringes."""
     from lab_driver import bench as assembly
-    from lab_driver.formats._calibration import calibration_to_json
+    from lab_driver.formats._internal import calibration_to_json
 
     with progress() as update:
         found, path = assembly.calibrate(bench, out, progress=update)

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from lab_driver.formats._options import (
+from lab_driver.formats import ReadOptions
+from lab_driver.formats._internal import (
     DEFAULTS,
     DecimalMark,
     DelayUnit,
     Levels,
-    ReadOptions,
     SpectrumUnit,
     TagFormat,
     TimeUnit,

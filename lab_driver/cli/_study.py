@@ -17,7 +17,7 @@ from lab_driver.cli._common import (
 )
 from lab_driver.cli._reading import SPECTRUM, reads
 from lab_driver.errors import InputError
-from lab_driver.formats._options import ReadOptions
+from lab_driver.formats import ReadOptions
 
 
 @reads(SPECTRUM)
@@ -43,7 +43,7 @@ def study(
 ) -> None:
     """Compare the methods on simulated counts, and plot their errors."""
     from lab_driver.formats import read_spectrum
-    from lab_driver.formats._new_file import new_run_path, refuse_existing
+    from lab_driver.formats._internal import new_run_path, refuse_existing
     from lab_driver.study import run_study
 
     kinds: Any = ("counts", "gamma") if kind == "both" else (kind,)

@@ -10,7 +10,7 @@ from lab_driver._types import Floats, Matrix
 from lab_driver.decomposition._hardware import Hardware, least_squares
 from lab_driver.decomposition._layout import Layout
 from lab_driver.optics import align
-from lab_driver.optics._gauge import port_turns
+from lab_driver.optics._internal import port_turns
 
 # What is expected of a part's angle and flaw before any measurement, in radians.
 _SPREADS = {"phase": (0.15, 1), "splitter": (1, 0.03), "qwp": (0.03, 0.015), "hwp": (0.03, 0.03)}

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lab_driver.characterization._result import Result
+from lab_driver.characterization import Result
 from lab_driver.errors import InputError
 from lab_driver.formats._new_file import write_new_text
 from lab_driver.formats._text import MEGABYTE, PathLike, read_text

@@ -14,7 +14,7 @@ from lab_driver.formats._rows import column_key
 from lab_driver.formats._table import Table, too_few_rows
 from lab_driver.formats._text import PathLike
 from lab_driver.optics import Spectrum
-from lab_driver.optics._spectrum import LIGHT_NM_PER_FS
+from lab_driver.optics._internal import LIGHT_NM_PER_FS
 
 _NM_PER_UNIT = {"nm": 1.0, "um": 1e3, "m": 1e9, "angstrom": 0.1}
 _NM_TIMES_UNIT = {

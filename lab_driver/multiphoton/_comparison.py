@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver._types import Floats, Matrix
-from lab_driver.optics._statistics import deviance, draw_counts, tail_probability
+from lab_driver.optics._internal import deviance, draw_counts, tail_probability
 
 Verdict = Literal["as given", "conjugate", "undecided"]
 

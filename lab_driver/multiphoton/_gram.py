@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from lab_driver._types import Matrix
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
-from lab_driver.optics._envelope import amplitude_at, lit_band
+from lab_driver.optics._internal import amplitude_at, lit_band
 
 
 @lru_cache(maxsize=16)

@@ -11,7 +11,8 @@ from lab_driver._types import Indices, Matrix
 from lab_driver.errors import InputError
 from lab_driver.multiphoton._limits import MAX_SECONDS, afford, as_matrix
 from lab_driver.multiphoton._permanent import permanent
-from lab_driver.representations._symmetric_group import as_partition, character, partitions
+from lab_driver.representations import character, partitions
+from lab_driver.representations._internal import as_partition
 
 
 @cache

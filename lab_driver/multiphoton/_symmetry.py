@@ -12,7 +12,8 @@ from lab_driver.errors import InputError
 from lab_driver.multiphoton._distribution import Photons, as_outcome
 from lab_driver.multiphoton._immanant import immanant
 from lab_driver.multiphoton._limits import afford, as_matrix
-from lab_driver.representations._symmetric_group import Partition, character, partitions
+from lab_driver.representations import character, partitions
+from lab_driver.representations._internal import Partition
 
 
 def _cycle_type(order: Sequence[int]) -> Partition:

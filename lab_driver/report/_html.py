@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from lab_driver import __version__
 from lab_driver.characterization import Measurements, Result
-from lab_driver.formats._new_file import write_new_text
-from lab_driver.formats._text import PathLike
+from lab_driver.formats._internal import PathLike, write_new_text
 from lab_driver.optics import frobenius_error
 from lab_driver.report import _charts
 

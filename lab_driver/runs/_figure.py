@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lab_driver.errors import LabDriverWarning
-from lab_driver.formats._text import PathLike
+from lab_driver.formats._internal import PathLike
 from lab_driver.runs._live import LiveAnalysis
 
 _SIZE_INCHES = (11.0, 5.0)
@@ -87,7 +87,7 @@ class LiveFigure(LiveAnalysis):
             self._redraw()
 
     def _redraw(self) -> None:
-        from lab_driver.report._progress import draw_progress
+        from lab_driver.report._internal import draw_progress
 
         if not self._undrawn or self.measurements is None:
             return

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from lab_driver.characterization import Measurements
 from lab_driver.errors import InputError
-from lab_driver.formats._options import DEFAULTS, ReadOptions
-from lab_driver.formats._text import PathLike
+from lab_driver.formats import ReadOptions
+from lab_driver.formats._internal import DEFAULTS, PathLike
 from lab_driver.runs._log import Document
 from lab_driver.runs._recording import Recording
 from lab_driver.runs._store import is_run, read_documents

@@ -117,7 +117,10 @@ def scattershot_measurements(
     singles = []
     for port in range(modes):
         both = heralded.counts([port], [[output] for output in range(modes)])
-        singles.append(Singles(port, *(np.add.reduceat(part.T, starts) for part in both)))
+        counts, background = (np.add.reduceat(part.T, starts) for part in both)
+        singles.append(
+            Singles(port, counts, background, np.add.reduceat(heralded.duration_s, starts))
+        )
     scans = tuple(heralded.scan(a, b) for a, b in scanned_pairs(modes))
     return Measurements(modes, tuple(singles), scans, spectra)
 

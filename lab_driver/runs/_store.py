@@ -12,9 +12,7 @@ import filelock
 
 from lab_driver import __version__
 from lab_driver.errors import InputError, RunError
-from lab_driver.formats._json import check_version, read_json
-from lab_driver.formats._new_file import write_new_text
-from lab_driver.formats._text import PathLike
+from lab_driver.formats._internal import PathLike, check_version, read_json, write_new_text
 from lab_driver.runs._log import Document, LogWriter, read_log
 
 RUN_FORMAT = "lab_driver.run"

@@ -7,9 +7,12 @@ import numpy as np
 
 from lab_driver.errors import InputError
 from lab_driver.multiphoton import Comparison, gram_matrix
-from lab_driver.multiphoton._comparison import compare
-from lab_driver.multiphoton._prediction import estimate_and_replicates
-from lab_driver.multiphoton._timing import PairCounts, fit_timing
+from lab_driver.multiphoton._internal import (
+    PairCounts,
+    compare,
+    estimate_and_replicates,
+    fit_timing,
+)
 from lab_driver.runs._points import SCAN
 from lab_driver.runs._recording import Recording
 from lab_driver.runs._scattershot import HeraldedCounts

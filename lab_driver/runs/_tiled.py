@@ -8,7 +8,7 @@ from urllib.parse import urlsplit, urlunsplit
 import numpy as np
 
 from lab_driver.errors import InputError, LabDriverError, RunError
-from lab_driver.formats._text import PathLike
+from lab_driver.formats._internal import PathLike
 from lab_driver.runs._log import Document
 from lab_driver.runs._recording import METADATA_KEY
 from lab_driver.runs._store import read_documents

@@ -14,9 +14,7 @@ import numpy as np
 from lab_driver._parallel import open_executor, ordered_map
 from lab_driver._types import Floats, Progress
 from lab_driver.errors import InputError
-from lab_driver.formats._json import to_json
-from lab_driver.formats._new_file import new_files
-from lab_driver.formats._text import PathLike
+from lab_driver.formats._internal import PathLike, new_files, to_json
 from lab_driver.optics import Spectrum
 from lab_driver.study._trial import Batch, run_batch
 

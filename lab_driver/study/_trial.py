@@ -8,8 +8,14 @@ from functools import lru_cache
 import numpy as np
 
 from lab_driver._types import Matrix
-from lab_driver.characterization import Measurements, _errors, _joint, _stepwise
-from lab_driver.characterization._shape import Envelopes
+from lab_driver.characterization import Measurements
+from lab_driver.characterization._internal import (
+    Envelopes,
+    estimate,
+    fit_all,
+    linear_sigma,
+    square_root,
+)
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, fix_gauge, frobenius_error, haar_unitary
 from lab_driver.simulators import simulate_counts
@@ -75,9 +81,9 @@ def run_batch(batch: Batch) -> np.ndarray:
 def _estimate(counts: Measurements, method: str) -> tuple[Matrix, float | None]:
     envelopes = Envelopes(counts, "independent")
     if method != "joint":
-        return _stepwise.estimate(counts, envelopes, method).unitary, None
-    solution = _joint.fit_all(counts, envelopes)[0]
+        return estimate(counts, envelopes, method).unitary, None
+    solution = fit_all(counts, envelopes)[0]
     model, unitary = solution.model, solution.fit.state.unitary
     covariance = model.covariance(solution.fit, bound=True)[0][: model.turns, : model.turns]
-    sigma = _errors.linear_sigma(model, unitary, _errors.square_root(covariance), None)
+    sigma = linear_sigma(model, unitary, square_root(covariance), None)
     return unitary, float(np.linalg.norm(sigma))

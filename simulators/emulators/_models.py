@@ -3,11 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lab_driver.devices.drivers._settings import suggest
+from lab_driver.devices.drivers._internal import suggest
 from lab_driver.errors import InputError
-from lab_driver.simulators import _drivers
-from lab_driver.simulators._table import OpticalTable
-from lab_driver.simulators._tags import SimulatedTagger
+from lab_driver.simulators import (
+    OpticalTable,
+    SimulatedAxis,
+    SimulatedHeaters,
+    SimulatedSpectrometer,
+    SimulatedStage,
+    SimulatedTagger,
+)
+from lab_driver.simulators._internal import SimulatedPath
 from lab_driver.simulators.emulators import _newport, _spectrometers, _switches, _taggers, _thorlabs
 from lab_driver.simulators.emulators._emulator import Emulator
 
@@ -72,15 +78,15 @@ def make_emulator(model: str, *, speedup: float = 1.0, seed: int = 0, **keys: An
     table.route(["spec"] if model in ("aq6370", "ocean") else ["1", "2"])
     simulated: Any
     if model in ("ell14", "k10cr1") or keys.get("stage") == "PRM1Z8":
-        simulated = _drivers.SimulatedAxis(table, speed=200.0 if model == "ell14" else 10.0)
+        simulated = SimulatedAxis(table, speed=200.0 if model == "ell14" else 10.0)
     elif model in (*APT, *BUSES):
-        simulated = _drivers.SimulatedStage(table)
+        simulated = SimulatedStage(table)
     elif model == "tdc1":
         simulated = SimulatedTagger(table, heralded=False)
     elif model == "q8iv":
-        simulated, keys = _drivers.SimulatedHeaters(table), {"modules": 1} | keys
+        simulated, keys = SimulatedHeaters(table), {"modules": 1} | keys
     elif model in ("sc10", "dicon"):
-        simulated = _drivers.SimulatedPath(table, 0, {"1": 1, "3": 2, "4": 3})
+        simulated = SimulatedPath(table, 0, {"1": 1, "3": 2, "4": 3})
     else:
-        simulated = _drivers.SimulatedSpectrometer(table)
+        simulated = SimulatedSpectrometer(table)
     return behind_wire(model, [(simulated, keys)], speedup)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import ClassVar
 
-from lab_driver.simulators._drivers import SimulatedAxis
+from lab_driver.simulators import SimulatedAxis
 from lab_driver.simulators.emulators._emulator import WIRE_FAULTS, Emulator, Faults
 
 MOTION_FAULTS = (*WIRE_FAULTS, "limit", "stall", "slow")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from lab_driver.simulators._drivers import SimulatedAxis
+from lab_driver.simulators import SimulatedAxis
 from lab_driver.simulators.emulators._emulator import number
 from lab_driver.simulators.emulators._motor import MOTION_FAULTS, Controller, Motor
 

@@ -5,7 +5,7 @@ import struct
 
 import numpy as np
 
-from lab_driver.simulators._drivers import SimulatedSpectrometer
+from lab_driver.simulators import SimulatedSpectrometer
 from lab_driver.simulators.emulators._emulator import WIRE_FAULTS, Emulator, number
 
 _SHORT_FORMS = {"BANDWIDTH": "BWID", "BAND": "BWID", "BWIDTH": "BWID", "SMODE": "SMOD"}

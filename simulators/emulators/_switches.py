@@ -2,7 +2,8 @@
 
 import re
 
-from lab_driver.simulators._drivers import SimulatedHeaters, SimulatedPath
+from lab_driver.simulators import SimulatedHeaters
+from lab_driver.simulators._internal import SimulatedPath
 from lab_driver.simulators.emulators._emulator import Emulator, number
 
 

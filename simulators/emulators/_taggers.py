@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lab_driver.devices.drivers._interfaces import TagBlock
-from lab_driver.simulators._tags import SimulatedTagger
+from lab_driver.devices.drivers import TagBlock
+from lab_driver.simulators import SimulatedTagger
 from lab_driver.simulators.emulators._emulator import WIRE_FAULTS, Emulator, Faults, number
 
 _TICK_PS, _WRAP = 2000, 2**27

@@ -3,7 +3,7 @@
 import re
 import struct
 
-from lab_driver.simulators._drivers import SimulatedAxis
+from lab_driver.simulators import SimulatedAxis
 from lab_driver.simulators.emulators._motor import MOTION_FAULTS, Controller, Motor
 
 # Counts for each unit, and for each unit a second. The first of a model is its usual stage.

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lab_driver.bench import load_bench, write_bench_file
-from lab_driver.bench._file import bench_text
-from lab_driver.bench._run_folder import optics_of
+from lab_driver.bench._assembly.file import bench_text
+from lab_driver.bench._jobs.run_folder import optics_of
 from lab_driver.errors import InputError
 
 

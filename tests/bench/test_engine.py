@@ -11,7 +11,7 @@ from bluesky.run_engine import call_in_bluesky_event_loop
 from ophyd.status import Status
 
 from lab_driver.bench import Bench
-from lab_driver.bench._engine import run_plan
+from lab_driver.bench._jobs.engine import run_plan
 from lab_driver.errors import LabDriverError, RunError
 
 pytestmark = pytest.mark.skipif(

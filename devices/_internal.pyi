@@ -1,0 +1,2 @@
+from ._axis import FS_PER_MM as FS_PER_MM
+from ._worker import named as named

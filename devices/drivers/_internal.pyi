@@ -1,0 +1,15 @@
+from ._interfaces import AxisDriver as AxisDriver
+from ._interfaces import CounterDriver as CounterDriver
+from ._interfaces import Driver as Driver
+from ._interfaces import HeaterDriver as HeaterDriver
+from ._interfaces import RouterDriver as RouterDriver
+from ._interfaces import SpectrometerDriver as SpectrometerDriver
+from ._interfaces import check_voltage as check_voltage
+from ._registry import driver_keys as driver_keys
+from ._registry import driver_kinds as driver_kinds
+from ._registry import validate_settings as validate_settings
+from ._routers import SourcePath as SourcePath
+from ._routers import SwitchRouter as SwitchRouter
+from ._routers import check_ports as check_ports
+from ._settings import suggest as suggest
+from ._swabian import STAND_INS as STAND_INS

@@ -1,0 +1,254 @@
+"""A bench's devices, real or simulated."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from functools import cached_property, partial
+from typing import Any, Self, get_args
+
+from lab_driver._route import parse_route
+from lab_driver.bench._assembly.config import BenchConfig, Entry, Protocol
+from lab_driver.bench._assembly.file import BenchLike, load_bench
+from lab_driver.bench._assembly.simulated import USUAL_PERIOD_PS, SimulatedInstruments
+from lab_driver.devices import (
+    CoincidenceCounter,
+    DelayStage,
+    InputRouter,
+    PhaseShifter,
+    Spectrometer,
+    TimeTagger,
+    WaveplateRotator,
+)
+from lab_driver.devices._internal import named
+from lab_driver.devices.drivers import ManualRouter, TagCounter, open_driver
+from lab_driver.devices.drivers._internal import SourcePath, SwitchRouter
+from lab_driver.errors import InputError, LabDriverError
+from lab_driver.formats._internal import PathLike
+from lab_driver.optics import Spectrum
+from lab_driver.simulators import OpticalTable, SimulatedRouter, SimulatedTagger
+
+
+class Bench:
+    """The Ophyd devices that a bench file describes. Close it, or use it in a ``with`` block.
+
+    An instrument is opened when its device is first asked for, and opening moves nothing.
+
+    Parameters
+    ----------
+    bench : path, mapping or BenchConfig
+    protocol : {"two-photon", "scattershot"}
+        Which sources are on the table, and which channels are counted.
+
+    Attributes
+    ----------
+    config : BenchConfig
+    """
+
+    def __init__(self, bench: BenchLike, *, protocol: Protocol = "two-photon") -> None:
+        if protocol not in get_args(Protocol):
+            raise InputError(f"the protocol is two-photon or scattershot, not {protocol!r}")
+        self.config: BenchConfig = load_bench(bench)
+        self.protocol = protocol
+        self._entries = {entry.name: entry for entry in self.config.instruments()}
+        self._drivers: dict[str, Any] = {}
+        self._devices: dict[str, Any] = {}
+        self._cleanup = ExitStack()
+        simulated = [name for name, entry in self._entries.items() if entry.settings.simulated]
+        simulated += ["router"] * (self.config.router.driver == "simulated")
+        self._simulation = SimulatedInstruments(self.config, protocol) if simulated else None
+        self._simulated = simulated
+        programming = self.config.programming
+        self._calibration: PathLike | None = programming.calibration if programming else None
+
+    @property
+    def table(self) -> OpticalTable | None:
+        """The virtual table with its hidden truth; None if nothing is simulated."""
+        return self._simulation.table if self._simulation else None
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What a run should record of the bench: its name, and which instruments are simulated."""
+        real = [name for name in self._entries if name not in self._simulated]
+        return {"bench": self.config.name, "simulated": self._simulated, "real": real}
+
+    @property
+    def stages(self) -> list[DelayStage]:
+        """The delay stages."""
+        return [self.device(e.name) for e in self._entries.values() if e.kind == "stage"]
+
+    @property
+    def rotators(self) -> dict[str, WaveplateRotator]:
+        """The waveplate rotators, by name."""
+        return {name: self.device(name) for name in self.config.rotators}
+
+    @cached_property
+    def actuators(self) -> dict[str, Any]:
+        """The phase shifter or rotator of each element that has one, calibrated."""
+        config, programming = self.config, self.config.programming
+        if programming is None:
+            return {}
+        plates = programming.rotator_names(config.modes, config.rotators)
+        found = {plate: self.device(name) for plate, name in plates.items()}
+        for name, phase in programming.phases.items():
+            bank = self.driver(phase.heaters)
+            found[name] = PhaseShifter(bank, phase.channel, name=name, **programming.law(name))
+            self._cleanup.callback(_quietly, found[name].stop)
+            if self._simulation and phase.heaters not in self._simulated:
+                twin = self._simulation.driver(self._entry(phase.heaters))
+                _mirror(found[name].voltage_v, partial(twin.apply, phase.channel))
+        if self._calibration:
+            self._calibrate(found, self._calibration)
+        parts = programming.layout(config.modes).parts
+        return {part.name: found[part.name] for part in parts if part.name in found}
+
+    def use_calibration(self, path: PathLike) -> None:
+        """Give the actuators the zeros, offsets and slopes of a calibration file."""
+        self._calibration = path
+        if "actuators" in vars(self):
+            self._calibrate(self.actuators, path)
+
+    def _calibrate(self, actuators: dict[str, Any], path: PathLike) -> None:
+        from lab_driver.formats import load_calibration
+
+        calibration, programming = load_calibration(path), self.config.programming
+        if not programming or calibration.layout != programming.layout(self.config.modes):
+            raise InputError(f"{path}: is for {calibration.layout}, and this bench is not")
+        for name, values in (*calibration.heaters.items(), *calibration.plates.items()):
+            for key, value in values.items():
+                if not hasattr(actuators.get(name), key):
+                    raise InputError(f"{path}: the bench has no actuator with a {key} for {name}")
+                getattr(actuators[name], key).put(value)
+
+    @property
+    def counter(self) -> CoincidenceCounter:
+        """The coincidence counter; for scattershot, the time tagger."""
+        return self.device("counter")
+
+    @property
+    def spectrometer(self) -> Spectrometer | None:
+        """The spectrometer, if there is one."""
+        return self.device("spectrometer") if self.config.spectrometer else None
+
+    @cached_property
+    def spectra(self) -> list[Spectrum] | None:
+        """The sources' spectra, if the bench file names files for them."""
+        from lab_driver.formats import read_spectrum
+
+        spectra = [read_spectrum(path) for path in self.config.sources.spectra]
+        sources = self.config.source_count(self.protocol)
+        return spectra * sources if len(spectra) == 1 else spectra or None
+
+    @cached_property
+    def router(self) -> InputRouter | None:
+        """The input router; None if the sources are fixed."""
+        settings, table = self.config.router, self.table
+        if settings.driver == "fixed":
+            return None
+        if table and settings.driver == "simulated":
+            return InputRouter(SimulatedRouter(table), name="router")
+        driver: SwitchRouter | ManualRouter
+        if settings.driver == "switches":
+            driver = SwitchRouter([self._path(k) for k in range(len(settings.sources))])
+        else:
+            sources = self.config.source_count(self.protocol)
+            driver = ManualRouter(self.config.modes, sources, timeout_s=settings.timeout_s)
+        router = InputRouter(driver, name="router")
+        if table:
+            _mirror(router.route, lambda v: None if v == "unknown" else table.route(parse_route(v)))
+        return router
+
+    def _path(self, source: int) -> SourcePath:
+        switch, shutter = (f"{kind}{source + 1}" for kind in ("switch", "shutter"))
+        return SourcePath(
+            self.config.router.sources[source].outputs,
+            self.driver(switch) if switch in self._entries else None,
+            self.driver(shutter) if shutter in self._entries else None,
+        )
+
+    def driver(self, name: str) -> Any:
+        """Return the driver of an instrument, such as ``"stage1"`` or a rotator's name."""
+        if name not in self._drivers:
+            entry = self._entry(name)
+            if self._simulation and entry.settings.simulated:
+                self._drivers[name] = self._simulation.driver(entry)
+            else:
+                keys = self.config.driver_settings(entry, self.protocol)
+                self._drivers[name] = open_driver(
+                    entry.kind, entry.settings.driver, keys, name=name
+                )
+            self._cleanup.callback(_quietly, self._drivers[name].close)
+        return self._drivers[name]
+
+    def device(self, name: str) -> Any:
+        """Return the device of a stage, a rotator, the counter or the spectrometer."""
+        if name not in self._devices:
+            try:
+                self._devices[name] = self._build(self._entry(name))
+            except LabDriverError:
+                raise
+            except Exception as error:
+                raise named(error, name) from error
+            self._cleanup.callback(_quietly, self._devices[name].stop)
+        return self._devices[name]
+
+    def _entry(self, name: str) -> Entry:
+        if name not in self._entries:
+            raise InputError(f"{self.config.origin}: the bench has no {name}")
+        return self._entries[name]
+
+    def _build(self, entry: Entry) -> Any:
+        name, settings, driver = entry.name, entry.settings, self.driver(entry.name)
+        if entry.kind == "spectrometer":
+            return Spectrometer(driver, name=name, exposure_s=settings.exposure_s)
+        if entry.kind in ("counter", "tagger"):
+            return self._build_counter(entry, driver)
+        if entry.kind == "stage":
+            role = settings.model_dump(include={"passes", "zero_mm", "limits_mm"})
+            axis: Any = DelayStage(driver, name=name, **role)
+        elif entry.kind == "rotator":
+            axis = WaveplateRotator(driver, name=name, zero_deg=settings.zero_deg)
+        else:
+            raise InputError(f"{name} has a driver, but no device of its own")
+        # So that real instruments can be tried one at a time, on an otherwise simulated bench.
+        if self._simulation and not settings.simulated:
+            raw = axis.position_mm if entry.kind == "stage" else axis.mount_deg
+            _mirror(raw, self._simulation.driver(entry).place)
+        return axis
+
+    def _build_counter(self, entry: Entry, driver: Any) -> CoincidenceCounter:
+        settings, period_ps = entry.settings, self.config.sources.pulse_period_ps
+        if entry.kind == "tagger" or isinstance(driver, SimulatedTagger):
+            channels = self.config.channels(self.protocol)
+            delays_ps = {c: delay for c, delay in settings.delays_ps.items() if c in channels}
+            driver = TagCounter(driver, channels, settings.window_ps, delays_ps)
+        if self.protocol == "two-photon":
+            return CoincidenceCounter(driver, name=entry.name, pulse_period_ps=period_ps)
+        period_ps = period_ps or USUAL_PERIOD_PS * settings.simulated
+        return TimeTagger(driver, name=entry.name, pulse_period_ps=period_ps)
+
+    def close(self) -> None:
+        """Stop every device, and let go of every instrument."""
+        self._cleanup.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def opened(
+    bench: Bench | BenchLike, protocol: Protocol = "two-photon"
+) -> AbstractContextManager[Bench]:
+    """Return a bench for a ``with`` block, which closes it only if it was opened here."""
+    return nullcontext(bench) if isinstance(bench, Bench) else Bench(bench, protocol=protocol)
+
+
+def _mirror(signal: Any, follow: Callable[[Any], object]) -> None:
+    follow(signal.get())
+    signal.subscribe(lambda value, **_: follow(value), run=False)
+
+
+def _quietly(step: Callable[[], object]) -> None:
+    # One instrument that is gone must not keep the others open, nor hide why the run failed.
+    with suppress(LabDriverError, OSError):
+        step()

@@ -1,0 +1,100 @@
+"""The virtual table of a bench, and the simulated driver of each of its instruments."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from lab_driver._route import to_ports
+from lab_driver.bench._assembly.config import BenchConfig, Entry, Protocol
+from lab_driver.bench._assembly.programming_settings import ProgrammingSettings
+from lab_driver.errors import InputError
+from lab_driver.simulators import (
+    OpticalTable,
+    SimulatedAxis,
+    SimulatedCounter,
+    SimulatedHeaters,
+    SimulatedPatternCounter,
+    SimulatedSpectrometer,
+    SimulatedStage,
+    SimulatedTagger,
+)
+from lab_driver.simulators._internal import ProgrammableInterferometer, SimulatedPath
+
+USUAL_PERIOD_PS = 12_500.0
+
+
+class SimulatedInstruments:
+    """Simulated drivers that all act on one table, whichever drivers the bench file names.
+
+    Attributes
+    ----------
+    table : OpticalTable
+    """
+
+    def __init__(self, config: BenchConfig, protocol: Protocol) -> None:
+        self.config, self.protocol = config, protocol
+        settings = config.simulation.model_dump(exclude_unset=True)
+        settings["spectra"] = config.simulation.spectra or config.sources.spectra
+        try:
+            self.table = OpticalTable(config.modes, config.source_count(protocol), **settings)
+        except InputError as error:
+            raise InputError(f"{config.origin}: {error}") from None
+        if config.router.driver == "fixed":
+            self.table.route(to_ports(*range(self.table.sources)))
+        self._made: dict[str, Any] = {}
+        if config.programming:
+            self.table.interferometer = self._programmable(config.programming)
+
+    def _programmable(self, programming: ProgrammingSettings) -> ProgrammableInterferometer:
+        config = self.config
+        entries = {entry.name: entry for entry in config.instruments()}
+        actuators: dict[str, Callable] = {}
+        for plate, name in programming.rotator_names(config.modes, config.rotators).items():
+            mount, zero_deg = self.driver(entries[name]), config.rotators[name].zero_deg
+            actuators[plate] = lambda m=mount, zero=zero_deg: m.read_position() - zero
+        for name, phase in programming.phases.items():
+            bank, law = self.driver(entries[phase.heaters]), programming.law(name)
+            bank.resistances_ohm[phase.channel] = law["resistance_ohm"]
+            actuators[name] = lambda b=bank, c=phase.channel, law=law: (
+                law["offset_rad"],
+                law["slope_rad_per_mw"] * b.read_voltage(c) * b.read_current(c),
+            )
+        layout = programming.layout(config.modes)
+        return ProgrammableInterferometer(layout, self.table.settings, actuators)
+
+    def driver(self, entry: Entry) -> Any:
+        """Return the driver, of the entry's kind, that stands in for an instrument."""
+        if entry.name not in self._made:
+            self._made[entry.name] = self._make(entry)
+        return self._made[entry.name]
+
+    def _make(self, entry: Entry) -> Any:
+        table, settings = self.table, entry.settings
+        if entry.kind == "stage":
+            return SimulatedStage(
+                table, entry.index_of_source, passes=settings.passes, zero_mm=settings.zero_mm
+            )
+        if entry.kind == "rotator":
+            return SimulatedAxis(table)
+        if entry.kind == "spectrometer":
+            return SimulatedSpectrometer(table)
+        if entry.kind in ("switch", "shutter"):
+            return self._paths[entry.index_of_source]
+        if entry.kind in ("counter", "tagger"):
+            channels, heralded = self.config.channels(self.protocol), self.protocol == "scattershot"
+            period_ps = self.config.sources.pulse_period_ps or USUAL_PERIOD_PS
+            if entry.kind == "tagger" or table.settings.tags:
+                return SimulatedTagger(table, channels, heralded=heralded, period_ps=period_ps)
+            if heralded:
+                return SimulatedPatternCounter(table, channels, settings.window_ps, period_ps)
+            return SimulatedCounter(table, channels, settings.window_ps)
+        return SimulatedHeaters(table)
+
+    @cached_property
+    def _paths(self) -> list[SimulatedPath]:
+        return [
+            SimulatedPath(
+                self.table, source, path.outputs, 0 if path.switch else min(path.outputs.values())
+            )
+            for source, path in enumerate(self.config.router.sources)
+        ]

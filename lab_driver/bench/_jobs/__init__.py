@@ -1,0 +1,1 @@
+"""What is done on a bench: measuring, programming and checking."""

@@ -1,0 +1,64 @@
+"""A characterization of a hidden, simulated interferometer."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from lab_driver._types import Progress
+from lab_driver.bench._assembly.bench import Bench
+from lab_driver.bench._assembly.config import Protocol
+from lab_driver.bench._assembly.file import parse_bench
+from lab_driver.bench._jobs.characterize import measure
+from lab_driver.bench._jobs.engine import Callback
+from lab_driver.bench._testing.simulated import simulated_bench
+from lab_driver.formats._internal import PathLike
+from lab_driver.offline import Outcome
+
+# Virtual time is free, and each point costs the RunEngine some milliseconds.
+_FEWER_LONGER_COUNTS = {"repetitions": 5, "singles_s": 2.0, "points": 21, "dwell_s": 2.0}
+# Little loss, since every tag is simulated and a four-fold needs all four photons.
+_GOOD_HERALDED_SOURCES: dict[str, dict[str, Any]] = {
+    "simulation": {
+        "tags": True,
+        "pair_probability": 0.02,
+        "collection": 0.9,
+        "port_transmission": [0.8, 1.0],
+        "detector_efficiency": [0.8, 0.95],
+        "herald_efficiency": [0.75, 0.9],
+    },
+    "scattershot": {"dwell_s": 0.012, "align_s": 0.005, "sweeps": 3},
+}
+
+
+def demo(
+    modes: int | None = None,
+    *,
+    protocol: Protocol = "two-photon",
+    seed: int = 0,
+    spectra: Sequence[PathLike] = (),
+    out: PathLike | None = None,
+    callbacks: Iterable[Callback] = (),
+    progress: Progress | None = None,
+) -> Outcome:
+    """Characterize a hidden Haar-random interferometer, and return the truth with the result.
+
+    Parameters
+    ----------
+    modes : int, optional
+        5 for the two-photon protocol and 4 for scattershot, by default.
+    protocol : {"two-photon", "scattershot"}
+    seed : int
+    spectra : sequence of path
+        Spectrometer exports that the simulated sources take their spectra from.
+    out, callbacks, progress
+        As for `characterize`.
+    """
+    sections: dict[str, Any] = {"simulation": {"seed": seed, "spectra": [str(s) for s in spectra]}}
+    sections["measurement"] = _FEWER_LONGER_COUNTS
+    if protocol == "scattershot":
+        for name, keys in _GOOD_HERALDED_SOURCES.items():
+            sections[name] = keys | sections.get(name, {})
+    default_modes = 4 if protocol == "scattershot" else 5
+    content = simulated_bench(default_modes if modes is None else modes, name="Demo", **sections)
+    with Bench(parse_bench(content, origin="demo"), protocol=protocol) as bench:
+        truth = bench.table.unitary if bench.table else None
+        return measure(bench, out, callbacks=callbacks, progress=progress, truth=truth)

@@ -1,0 +1,207 @@
+"""The jobs on a programmable interferometer: set it, verify it, refine it and calibrate it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lab_driver._types import Progress
+from lab_driver.bench._assembly.bench import Bench, opened
+from lab_driver.bench._assembly.file import BenchLike
+from lab_driver.bench._jobs.characterize import measure
+from lab_driver.bench._jobs.dry_run import rehearse
+from lab_driver.bench._jobs.engine import Callback, run_plan
+from lab_driver.bench._jobs.run_folder import open_run
+from lab_driver.decomposition import Calibration, Circuit, Layout, decompose
+from lab_driver.decomposition._internal import Refiner
+from lab_driver.errors import InputError
+from lab_driver.formats import save_calibration
+from lab_driver.formats._internal import PathLike, matrix_to_json
+from lab_driver.offline import Outcome
+from lab_driver.plans import calibrate_actuators, set_elements
+from lab_driver.plans._internal import checked_moves
+
+_LEAST_REPLICATES = 200
+
+
+class Move(NamedTuple):
+    """What one actuator is asked to do. ``voltage_v`` is None for a waveplate."""
+
+    element: str
+    actuator: str
+    start: float
+    target: float
+    unit: str
+    voltage_v: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """The matrix that some settings gave, and its fidelity to the target with a 95 % interval."""
+
+    settings: dict[str, float]
+    outcome: Outcome
+    fidelity: float
+    interval: tuple[float, float]
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the target lies within the error bars."""
+        return self.interval[1] >= 1
+
+
+@dataclass(eq=False)
+class Programmed:
+    """What `program` did.
+
+    Attributes
+    ----------
+    moves : list of Move
+        From where the actuators stood to the first settings.
+    settings : dict
+        What the bench is left at, by element.
+    run : Path or None
+        None after a dry run.
+    verifications : list of Verification
+        One for the first settings, and one for each round of refinement.
+    """
+
+    circuit: Circuit
+    moves: list[Move]
+    settings: dict[str, float]
+    run: Path | None = None
+    verifications: list[Verification] = field(default_factory=list)
+
+
+def _layout(bench: Bench) -> Layout:
+    if bench.config.programming is None:
+        raise InputError(
+            f"{bench.config.origin}: has no [programming]; `init --programmable` writes an example"
+        )
+    return bench.config.programming.layout(bench.config.modes)
+
+
+def program(
+    bench: Bench | BenchLike,
+    unitary: ArrayLike,
+    out: PathLike | None = None,
+    *,
+    dry_run: bool = False,
+    verify: bool = False,
+    refine: int = 0,
+    callbacks: Iterable[Callback] = (),
+    progress: Progress | None = None,
+) -> Programmed:
+    """Make a bench's interferometer perform a unitary.
+
+    Parameters
+    ----------
+    bench : path, mapping or Bench
+        A Bench is left open, and its protocol is the one that verifies.
+    unitary : array_like
+    out : path, optional
+        The run folder. Each verification gets a folder in it.
+    dry_run : bool
+        Check the settings and list the moves, but make none.
+    verify : bool
+        Characterize what was set.
+    refine : int
+        The most rounds of correcting and verifying again. They end once the target is within the
+        error bars.
+    callbacks, progress
+        As for `characterize`.
+    """
+    callbacks = list(callbacks)
+    with opened(bench) as lab:
+        layout = _layout(lab)
+        if np.shape(unitary) != (layout.modes, layout.modes):
+            raise InputError(
+                f"{lab.config.origin}: has {layout.modes} modes, and the matrix has the shape "
+                f"{np.shape(unitary)}"
+            )
+        circuit = decompose(unitary, layout.scheme, layout.internal_modes)
+        actuators, wanted = lab.actuators, circuit.settings
+        settings = {name: wanted[name] for name in actuators}
+        targets = checked_moves(list(actuators.values()), list(settings.values()))
+        done = Programmed(
+            circuit, [_move(n, d, targets[d]) for n, d in actuators.items()], settings
+        )
+        if verify or refine:
+            rehearse(lab)
+        if dry_run:
+            return done
+        job = {"target": matrix_to_json(circuit.unitary)}
+        with open_run(lab.config, out, job=job, label="program") as store:
+            done.run = store.folder
+
+            def apply(settings: dict[str, float]) -> None:
+                plan = set_elements(
+                    list(actuators.values()), list(settings.values()), md=lab.metadata
+                )
+                run_plan(plan, [store, *callbacks])
+                done.settings = settings
+
+            apply(settings)
+            refiner, seen = Refiner(layout, circuit.unitary), done.verifications
+            while (verify or refine) and len(seen) <= refine and not (seen and seen[-1].agrees):
+                if seen:
+                    result = seen[-1].outcome.result
+                    apply(refiner.correct(done.settings, result.unitary, result.replicates))
+                seen.append(_verify(lab, done, store.folder, callbacks, progress))
+            best = max(seen, key=lambda each: each.fidelity, default=None)
+            if best and best.interval[0] > seen[-1].interval[1]:
+                apply(best.settings)
+        return done
+
+
+def _move(element: str, actuator: Any, target: float) -> Move:
+    volts = actuator.voltage_for(target) if actuator.egu == "rad" else None
+    return Move(element, actuator.name, actuator.position, target, actuator.egu, volts)
+
+
+def _verify(
+    bench: Bench,
+    done: Programmed,
+    folder: Path,
+    callbacks: list[Callback],
+    progress: Progress | None,
+) -> Verification:
+    outcome = measure(
+        bench,
+        folder / f"verify-{len(done.verifications)}",
+        callbacks=callbacks,
+        progress=progress,
+        bootstrap=max(bench.config.analysis.bootstrap or 0, _LEAST_REPLICATES),
+    )
+    fidelity, *interval = outcome.result.fidelity(done.circuit.unitary)
+    return Verification(done.settings, outcome, fidelity, (interval[0], interval[1]))
+
+
+def calibrate(
+    bench: Bench | BenchLike,
+    out: PathLike | None = None,
+    *,
+    callbacks: Iterable[Callback] = (),
+    progress: Progress | None = None,
+) -> tuple[Calibration, Path]:
+    """Calibrate a bench's actuators, and return the calibration and its file in the run folder."""
+    with opened(bench) as lab:
+        layout, actuators = _layout(lab), lab.actuators
+        if lab.router is None or lab.protocol != "two-photon":
+            raise InputError(f"{lab.config.origin}: calibrating needs a [router] that is not fixed")
+        plan = calibrate_actuators(
+            lab.counter,
+            lab.router,
+            list(actuators.values()),
+            list(actuators),
+            layout.scheme,
+            internal_modes=layout.internal_modes,
+            dwell_s=lab.config.measurement.singles_s,
+            md=lab.metadata,
+        )
+        with open_run(lab.config, out, label="calibration") as store:
+            calibration = run_plan(plan, [store, *callbacks], progress=progress)
+            return calibration, save_calibration(calibration, store.folder / "calibration.json")

@@ -1,0 +1,67 @@
+"""The RunEngine, devices and plans that a queue server is given."""
+
+import atexit
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+from bluesky import RunEngine
+
+from lab_driver import plans
+from lab_driver.bench._assembly.bench import Bench
+from lab_driver.bench._jobs.run_folder import open_run
+from lab_driver.bench._testing.simulated import simulated_bench
+from lab_driver.formats._internal import RUNS_FOLDER
+from lab_driver.runs import RunStore
+from lab_driver.runs._internal import METADATA_KEY, Document
+
+_DEFAULT_MODES = 4
+
+
+class _Stores:
+    """Stores each run in a folder named by its uid, or in that of the run that it resumes."""
+
+    def __init__(self, bench: Bench, parent: Path) -> None:
+        self._bench, self._parent = bench, parent
+        self._store: RunStore | None = None
+
+    def __call__(self, name: str, doc: Document) -> None:
+        if name == "start":
+            self._close()
+            about = doc.get(METADATA_KEY, {})
+            earlier = about.get("resume_from")
+            self._store = open_run(
+                self._bench.config,
+                earlier or self._parent / doc["uid"],
+                resume=bool(earlier),
+                job={"protocol": self._bench.protocol},
+            )
+        if self._store:
+            self._store(name, doc)
+        if name == "stop":
+            self._close()
+
+    def _close(self) -> None:
+        if self._store:
+            self._store.close()
+        self._store = None
+
+
+def namespace() -> dict[str, Any]:
+    """Open the bench that the environment names, or else a simulated one."""
+    protocol: Any = os.environ.get("LAB_DRIVER_PROTOCOL", "two-photon")
+    given = os.environ.get("LAB_DRIVER_BENCH") or simulated_bench(_DEFAULT_MODES)
+    bench = Bench(given, protocol=protocol)
+    atexit.register(bench.close)
+    engine = RunEngine(bench.metadata)
+    engine.subscribe(_Stores(bench, Path(os.environ.get("LAB_DRIVER_RUNS", RUNS_FOLDER))))
+    counter = bench.counter if bench.config.counter else None
+    devices = [*bench.stages, counter, bench.spectrometer, bench.router, *bench.rotators.values()]
+    devices += bench.actuators.values()
+    exported = {name: getattr(plans, name) for name in plans.__all__}  # type: ignore[attr-defined]
+    return {
+        "RE": engine,
+        **{device.name: device for device in devices if device is not None},
+        **{name: plan for name, plan in exported.items() if inspect.isgeneratorfunction(plan)},
+    }

@@ -1,0 +1,1 @@
+from ._analyze import analyze_recording as analyze_recording

@@ -1,0 +1,47 @@
+"""A stored three-photon run against a matrix."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from lab_driver.errors import InputError
+from lab_driver.formats._internal import (
+    PathLike,
+    comparison_to_json,
+    new_file,
+    unused_paths,
+    write_new_text,
+)
+from lab_driver.multiphoton import Comparison
+from lab_driver.runs import compare_three_folds
+from lab_driver.runs._internal import load_run
+
+
+def compare_three_photons(
+    run: PathLike,
+    matrix: Any,
+    out: PathLike | None = None,
+    *,
+    gamma: float | None = None,
+    seed: int = 0,
+) -> tuple[Comparison, Path | None]:
+    """Test a stored three-photon run against a matrix or a result.
+
+    With a folder ``out``, this writes ``comparison.json`` and a figure, whose path it returns. The
+    mode matching comes from the run's two-fold counts, unless ``gamma`` is given.
+    """
+    if (recording := load_run(run)) is None:
+        raise InputError(f"{run}: is not a run")
+    try:
+        comparison = compare_three_folds(recording, matrix, gamma=gamma, seed=seed)
+    except InputError as error:
+        raise InputError(f"{run}: {error}") from None
+    if out is None:
+        return comparison, None
+    from lab_driver.report import draw_comparison
+
+    numbers, picture = unused_paths(Path(out), "comparison.json", "comparison.png")
+    write_new_text(numbers, json.dumps(comparison_to_json(comparison)) + "\n")
+    with new_file(picture) as scratch:
+        draw_comparison(comparison).savefig(scratch, dpi=110)
+    return comparison, picture

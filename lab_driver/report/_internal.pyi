@@ -1,0 +1,1 @@
+from ._progress import draw_progress as draw_progress

@@ -1,0 +1,29 @@
+"""Refusing arguments and devices before anything moves."""
+
+import math
+from numbers import Integral, Real
+
+from lab_driver.errors import InputError
+
+
+def require_positive(**values: float | None) -> None:
+    """Refuse an argument that is given and is not a finite number above zero."""
+    for name, value in values.items():
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            raise InputError(f"{name} must be a number above zero, not {value!r}")
+
+
+def require_whole(least: int, **values: int) -> None:
+    """Refuse an argument that is not a whole number from ``least``."""
+    for name, value in values.items():
+        if not (isinstance(value, Integral) and value >= least):
+            raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
+
+
+def require(device: object, role: str, *protocols: type, attribute: str = "name") -> None:
+    """Refuse a device that cannot play its role."""
+    if not (all(isinstance(device, kind) for kind in protocols) and hasattr(device, attribute)):
+        needs = " and ".join(kind.__name__ for kind in protocols)
+        extra = "" if attribute == "name" else f", with a signal {attribute}"
+        name = getattr(device, "name", device)
+        raise InputError(f"the {role} must be a device that is {needs}{extra}; {name!r} is not")

@@ -1,0 +1,223 @@
+"""Setting an interferometer's elements, and calibrating their actuators."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from lab_driver._route import to_ports
+from lab_driver.decomposition import Calibration, Layout
+from lab_driver.decomposition._internal import Hardware, fit_fringes
+from lab_driver.errors import InputError, RunError
+from lab_driver.plans._checks import require, require_positive, require_whole
+from lab_driver.plans._compute_stubs import compute
+from lab_driver.plans._session import Session
+from lab_driver.runs._internal import FRINGE, dark_rates_hz, field
+
+_TOLERANCE = {"deg": 0.2, "rad": 0.1}
+_MOST_PROBLEMS = 10
+
+
+def checked_moves(actuators: Sequence[Any], settings: Sequence[float]) -> dict[Any, float]:
+    """Return where to send each actuator, or else name every setting that is beyond its limits."""
+    if len(actuators) != len(settings) or len(set(actuators)) < len(actuators):
+        raise InputError("give each actuator once, and one setting for each")
+    moves, problems = {}, []
+    for actuator, setting in zip(actuators, settings, strict=True):
+        require(actuator, "actuator", Readable, Movable)
+        moves[actuator] = getattr(actuator, "nearest_equivalent", float)(float(setting))
+        try:
+            getattr(actuator, "check_value", float)(moves[actuator])
+        except ValueError as error:
+            problems.append(str(error))
+    if problems:
+        more = [f"and {len(problems) - _MOST_PROBLEMS} more"] * (len(problems) > _MOST_PROBLEMS)
+        raise InputError("\n".join([*problems[:_MOST_PROBLEMS], *more, "nothing was moved"]))
+    return moves
+
+
+def set_elements(
+    actuators: Sequence[Movable], settings: Sequence[float], *, md: dict[str, Any] | None = None
+) -> MsgGenerator[list[float]]:
+    """Check every setting, move all actuators at once, and return what they read back.
+
+    A waveplate turns to the nearest equivalent angle.
+
+    Parameters
+    ----------
+    actuators : sequence of Movable
+    settings : sequence of float
+        Degrees for a waveplate, and radians for a phase.
+    md : dict, optional
+        Metadata for the start document.
+    """
+    moves, session = checked_moves(actuators, settings), Session()
+
+    def body() -> MsgGenerator[list[float]]:
+        yield from bps.checkpoint()
+        yield from session.set(moves)
+        yield from bps.trigger_and_read(list(moves))
+        yield from bps.checkpoint()
+        found = []
+        for actuator, target in moves.items():
+            found.append(float((yield from bps.rd(actuator))))
+            if abs(found[-1] - target) > _TOLERANCE.get(getattr(actuator, "egu", ""), math.inf):
+                raise RunError(f"{actuator.name} reads {found[-1]:.4g}, and not {target:.4g}")
+        return found
+
+    names = [actuator.name for actuator in moves]
+    start = {"motors": names, "hints": {"dimensions": [(["time"], "primary")]}, **(md or {})}
+    arguments = {"actuators": names, "settings": [float(setting) for setting in settings]}
+    return (
+        yield from session.run(
+            body(), plan_name="set_elements", plan_args=arguments, protocol="programming", md=start
+        )
+    )
+
+
+def calibrate_actuators(
+    counter: Readable,
+    router: Movable,
+    actuators: Sequence[Movable],
+    elements: Sequence[str],
+    scheme: str,
+    *,
+    internal_modes: int = 1,
+    points: int = 7,
+    dwell_s: float = 1.0,
+    seed: int = 0,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Calibration]:
+    """Find each plate's zero, and each heater's offset and slope, from single photons.
+
+    With each input lit in turn, every heater is swept through a fringe while the other actuators
+    stand at random, and then all take random settings together.
+
+    Parameters
+    ----------
+    counter : Readable
+        Its channels see the outputs, in order.
+    router : Movable
+    actuators : sequence of Movable
+        Phase shifters and waveplate rotators.
+    elements : sequence of str
+        The element that each actuator sets.
+    scheme : str
+    internal_modes : int
+    points : int
+        In each heater's fringe.
+    dwell_s : float
+        The time of each count.
+    seed : int
+    md : dict, optional
+        Metadata for the start document.
+    """
+    require_positive(dwell_s=dwell_s)
+    require_whole(5, points=points)
+    if len(elements) != len(actuators):
+        raise InputError("give one element for each actuator")
+    session = Session(counter=counter, router=router, others=actuators)  # type: ignore[arg-type]
+    layout = Layout(scheme, (yield from session.channel_count()), internal_modes)
+    hardware, devices = Hardware(layout), dict[str, Any](zip(elements, actuators, strict=True))
+    is_heater = dict(
+        zip(elements, hardware.kinds[hardware.places(elements)] == "phase", strict=True)
+    )
+    for name, device in devices.items():
+        signal = "slope_rad_per_mw" if is_heater[name] else "zero_deg"
+        require(device, f"actuator of {name}", Readable, Movable, attribute=signal)
+    heaters = {name: device for name, device in devices.items() if is_heater[name]}
+    swept, table = _schedule(devices, heaters, layout, points, np.random.default_rng(seed))
+    for row in table:
+        checked_moves(actuators, row)
+    for port in range(layout.modes):
+        session.check_route(to_ports(port))
+    session.expected_s = (layout.modes * len(table) + 1) * dwell_s
+
+    def body() -> MsgGenerator[Calibration]:
+        yield from session.count_dark(dwell_s)
+        dark_hz, taken = dark_rates_hz(session.passed), []
+        for port in range(layout.modes):
+            for index, row in enumerate(table):
+                yield from bps.checkpoint()
+                yield from session.set(checked_moves(actuators, row))
+                taken.append((yield from session.count(FRINGE, index, to_ports(port), dwell_s)))
+        light = np.array([point.singles - dark_hz * point.duration_s for point in taken])
+        counts = light.reshape(layout.modes, len(table), -1).transpose(1, 2, 0)
+        readings = [point.data for point in taken[: len(table)]]
+        return (
+            yield from compute(partial(_fit, layout, devices, heaters, readings, swept, counts))
+        )
+
+    arguments = {
+        "elements": {name: device.name for name, device in devices.items()},
+        "scheme": scheme,
+        "internal_modes": internal_modes,
+        "points": points,
+        "seed": seed,
+    }
+    return (
+        yield from session.run(
+            body(),
+            plan_name="calibrate_actuators",
+            plan_args=arguments,
+            protocol="calibration",
+            md=md,
+        )
+    )
+
+
+def _schedule(
+    devices: dict[str, Any],
+    heaters: dict[str, Any],
+    layout: Layout,
+    points: int,
+    rng: np.random.Generator,
+) -> tuple[list[str], np.ndarray]:
+    """Return the element that each point sweeps, and every actuator's setting there."""
+    swept, shares = [], []
+    for column, name in enumerate(devices):
+        if name in heaters and name not in layout.port_phases:
+            fringe = np.tile(rng.random(len(devices)), (points, 1))
+            fringe[:, column] = np.linspace(0, 1, points)
+            swept += [name] * points
+            shares.append(fringe)
+    shares.append(rng.random((3 * len(devices), len(devices))))
+    lows = [d.offset_rad.get() if name in heaters else 0.0 for name, d in devices.items()]
+    spans = [
+        0.99 * min(d.reach_rad, math.tau) if name in heaters else 180 for name, d in devices.items()
+    ]
+    return swept + [""] * len(shares[-1]), lows + np.concatenate(shares) * spans
+
+
+def _fit(
+    layout: Layout,
+    devices: dict[str, Any],
+    heaters: dict[str, Any],
+    readings: list[Any],
+    swept: list[str],
+    counts: np.ndarray,
+) -> Calibration:
+    settings = [{name: data[device.name] for name, device in devices.items()} for data in readings]
+    heating = {
+        name: heater.slope_rad_per_mw.get()
+        * np.array([field(data, heater.name, "power_mw") for data in readings])
+        for name, heater in heaters.items()
+    }
+    shifts, factors, residual = fit_fringes(layout, settings, heating, swept, counts)
+    laws = {
+        name: {
+            "offset_rad": heater.offset_rad.get() + shifts[name],
+            "slope_rad_per_mw": heater.slope_rad_per_mw.get() * factors[name],
+        }
+        for name, heater in heaters.items()
+        if name in shifts
+    }
+    plates = {
+        n: {"zero_deg": devices[n].zero_deg.get() - shifts[n]} for n in devices if n not in heaters
+    }
+    return Calibration(layout, laws, plates, residual)

@@ -1,0 +1,92 @@
+"""Measuring on until the error bars reach a target."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from bluesky.utils import MsgGenerator
+
+from lab_driver._route import Route, to_ports
+from lab_driver.characterization._internal import Design
+from lab_driver.plans._compute_stubs import compute
+from lab_driver.plans._session import Session
+from lab_driver.plans._two_photon_stubs import (
+    POINT_S,
+    singles_by_input,
+    take_scan,
+    take_singles,
+    top_up_dark,
+    within_limits,
+)
+
+# The final error bars come from a bootstrap, which scatters about the estimate used here.
+_MARGIN = 0.88
+_MOST_ROUNDS = 12
+_GROWTH = 3.0
+_MOST_POINTS_A_VISIT = 200
+
+
+def assess(session: Session, analysis: Mapping[str, Any]) -> MsgGenerator[Design]:
+    """Fit the counts so far."""
+    envelope = analysis.get("envelope", "independent")
+    return (yield from compute(partial(Design, session.measurements(), envelope)))
+
+
+def goal(target_error: float) -> float:
+    """Return the error to aim at, so that the next round is likely to be the last."""
+    return 0.97 * _MARGIN * target_error
+
+
+def allow(
+    session: Session, design: Design, target_error: float, budget_s: float, number: int
+) -> MsgGenerator[float]:
+    """Return the most time that this round may take: 0 once the target is met or time is up."""
+    left_s = budget_s - session.counted_s
+    if design.error <= _MARGIN * target_error:
+        return 0.0
+    if left_s >= 0.02 * session.counted_s and number <= _MOST_ROUNDS:
+        return min(0.99 * left_s, _GROWTH * session.counted_s)
+    if design.error > target_error:
+        yield from session.note(
+            f"the target error {target_error:g} was not reached: the counting time ended after "
+            f"{session.counted_s:.0f} s, with error bars of {design.error:.2g}"
+        )
+    return 0.0
+
+
+def two_photon_rounds(
+    session: Session,
+    routes: Mapping[tuple[int, int], Route],
+    target_error: float,
+    time_budget_s: float | None,
+    analysis: Mapping[str, Any],
+) -> MsgGenerator[None]:
+    """Spend round after round on the inputs and delays that tell the most."""
+    for number in itertools.count(1):
+        design = yield from assess(session, analysis)
+        most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, number)
+        if not most_s:
+            return
+        singles_s = {
+            port: sum(point.duration_s for point in points)
+            for port, points in singles_by_input(session).items()
+        }
+        # The last tenth of the budget is kept for the dark counts.
+        left_s = (time_budget_s or math.inf) - session.counted_s
+        plan = partial(design.next_round, singles_s, goal(target_error), min(most_s, 0.9 * left_s))
+        visits = yield from compute(plan)
+        session.expected_s = session.counted_s + sum(visit.duration_s for visit in visits)
+        for place, visit in enumerate(visits):
+            points = min(math.ceil(visit.duration_s / POINT_S), _MOST_POINTS_A_VISIT)
+            dwell_s, series = visit.duration_s / points, f"round{number}.{place}."
+            if len(visit.inputs) == 1:
+                (port,) = to_ports(*visit.inputs)
+                yield from take_singles(session, port, points, dwell_s, series)
+            else:
+                route = routes[min(visit.inputs), max(visit.inputs)]
+                delays_fs = within_limits(session.stages[0], [visit.delay_fs] * points)
+                yield from take_scan(session, route, delays_fs, dwell_s, series)
+        left_s = (time_budget_s or math.inf) - session.counted_s
+        yield from top_up_dark(session, f"round{number}.", 0.99 * left_s)

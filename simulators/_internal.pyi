@@ -1,0 +1,3 @@
+from ._drivers import SimulatedPath as SimulatedPath
+from ._programmable import ProgrammableInterferometer as ProgrammableInterferometer
+from ._table import SimulationSettings as SimulationSettings
