@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lab_driver.characterization._internal import MAX_MODES
 from lab_driver.characterization import Measurements
+from lab_driver.characterization._internal import MAX_MODES
 from lab_driver.errors import InputError, LabDriverWarning
 from lab_driver.formats._count_rows import (
     PAIR_PORTS,
