@@ -100,13 +100,22 @@ class _Axis(DriverDevice, PositionerBase):
             status.wait()
         return status
 
+    def _approach(self, target: float, cancel: threading.Event) -> None:
+        """Go to where the last leg of a move must begin."""
+
     def _travel_to(self, target: float, cancel: threading.Event) -> None:
         try:
+            self._approach(target, cancel)
             self._record(self.driver.move_to(target, cancel))
         except LabDriverError:
             with suppress(LabDriverError):
                 self._record(self.driver.read_position())
             raise
+
+    def release(self) -> None:
+        """Allow moves again after an emergency stop. For a person to call; it moves nothing."""
+        if release := getattr(self.driver, "release", None):
+            release()
 
     def stage(self) -> list[Any]:
         """Read the position afresh, since the knob may have been turned."""
@@ -127,6 +136,9 @@ class DelayStage(_Axis):
         The position that counts as no delay.
     limits_mm : (float, float), optional
         Limits of your own. The driver's hold too.
+    backlash_mm : float
+        More than the slack of the screw. The last stretch of this length before a position is
+        always travelled upwards, so that the slack cannot shift one point against another.
     """
 
     position_mm = Component(NumberSignal, value=0.0)
@@ -145,8 +157,12 @@ class DelayStage(_Axis):
         passes: int = 2,
         zero_mm: float = 0.0,
         limits_mm: tuple[float, float] | None = None,
+        backlash_mm: float = 0.0,
     ) -> None:
         super().__init__(driver, name=name)
+        self.backlash_mm = backlash_mm
+        # The last target, while the screw is known to be tight against it from below.
+        self._tight_at: float | None = None
         # Documents are JSON, which has no infinity.
         low, high = limits_mm or (-1e9, 1e9)
         low, high = max(low, self._travel[0]), min(high, self._travel[1])
@@ -159,6 +175,22 @@ class DelayStage(_Axis):
         self.low_limit_mm.put(low)
         self.high_limit_mm.put(high)
         self._follow(self.passes, self.zero_mm)
+
+    def _approach(self, target: float, cancel: threading.Event) -> None:
+        start = max(target - self.backlash_mm, self._raw_limits()[0])
+        is_tight = self._tight_at is not None and self._tight_at <= target
+        self._tight_at = None
+        if not is_tight and start < target and self._raw.get() > start:
+            self._record(self.driver.move_to(start, cancel))
+
+    def _travel_to(self, target: float, cancel: threading.Event) -> None:
+        super()._travel_to(target, cancel)
+        self._tight_at = target
+
+    def stage(self) -> list[Any]:
+        """Read the position afresh, and distrust the screw: the knob may have been turned."""
+        self._tight_at = None
+        return super().stage()
 
     @property
     def _raw(self) -> Signal:

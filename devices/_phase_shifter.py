@@ -2,6 +2,7 @@
 
 import math
 import threading
+from typing import Any, Literal
 
 from ophyd import Component, DeviceStatus, Signal
 
@@ -15,8 +16,8 @@ from lab_driver.errors import InputError
 class PhaseShifter(DriverDevice):
     """A heater whose phase is ``offset_rad + slope_rad_per_mw × power``, set in radians.
 
-    A phase is made with the least power that gives it modulo 2π. The power is V² over
-    ``resistance_ohm``, and the readback follows from the voltage that the driver reports.
+    A phase is made with the least power that gives it modulo 2π. The power is V²/R or I²R,
+    with R ``resistance_ohm``, and the readback follows from what the driver reports.
 
     Parameters
     ----------
@@ -28,6 +29,8 @@ class PhaseShifter(DriverDevice):
     resistance_ohm, slope_rad_per_mw, offset_rad : float
     settle_s : float
         How long the temperature takes to follow.
+    drive : {"voltage", "current"}
+        What is set. A current is indifferent to the resistance of leads and of a shared ground.
     """
 
     readback = Component(NumberSignal, value=0.0, kind="hinted")
@@ -55,9 +58,13 @@ class PhaseShifter(DriverDevice):
         slope_rad_per_mw: float,
         offset_rad: float = 0.0,
         settle_s: float = 0.0,
+        drive: Literal["voltage", "current"] = "voltage",
     ) -> None:
+        if drive not in ("voltage", "current") or not hasattr(driver, f"set_{drive}"):
+            raise InputError(f"{name}: its driver cannot drive a heater by {drive!r}")
         super().__init__(driver, name=name)
-        self.driver, self.settle_s, self.readback.name = driver, settle_s, name
+        self.driver: Any = driver
+        self.settle_s, self.drive, self.readback.name = settle_s, drive, name
         self.channel.put(channel)
         self.max_voltage_v.put(max_voltage_v)
         self.max_current_ma.put(max_current_ma)
@@ -102,20 +109,33 @@ class PhaseShifter(DriverDevice):
         """Heat to a phase, wait until it settles, and read back."""
         self.check_value(value)
         self.stop(success=False)
-        channel, volts = self.channel.get(), self.voltage_for(value)
-        limits = (self.max_voltage_v.get(), self.max_current_ma.get())
+        volts = self.voltage_for(value)
 
         def heat(cancel: threading.Event) -> None:
-            if limits != self._limits_written:
-                self.driver.set_limits(channel, *limits)
-                self._limits_written = limits
-            self.driver.set_voltage(channel, volts)
+            self._apply(volts)
             cancelled = cancel.wait(self.settle_s)
             self._record(value)
             if cancelled:
                 raise Cancelled(f"{self.name} had not settled")
 
         return self._worker.start(DeviceStatus(self, timeout=self.settle_s + SPARE_TIME_S), heat)
+
+    def _apply(self, volts: float) -> None:
+        channel, limits = self.channel.get(), (self.max_voltage_v.get(), self.max_current_ma.get())
+        if limits != self._limits_written:
+            self.driver.set_limits(channel, *limits)
+            self._limits_written = limits
+        if self.drive == "voltage":
+            self.driver.set_voltage(channel, volts)
+        else:
+            milliamps = 1000 * volts / self.resistance_ohm.get()
+            self.driver.set_current(channel, min(milliamps, limits[1]))
+
+    def off(self) -> None:
+        """Stop heating, and read back. Returns when that is done."""
+        self.stop(success=False)
+        self._apply(0.0)
+        self._record(None)
 
     def trigger(self) -> DeviceStatus:
         """Read the voltage and the current afresh."""
@@ -125,7 +145,9 @@ class PhaseShifter(DriverDevice):
 
     def _record(self, near: float | None) -> None:
         self.voltage_v.put(volts := self.driver.read_voltage(self.channel.get()))
-        self.current_ma.put(self.driver.read_current(self.channel.get()))
+        self.current_ma.put(milliamps := self.driver.read_current(self.channel.get()))
+        if self.drive == "current":
+            volts = milliamps * self.resistance_ohm.get() / 1000
         self.power_mw.put(1000 * volts**2 / self.resistance_ohm.get())
         phase = self.offset_rad.get() + self.slope_rad_per_mw.get() * self.power_mw.get()
         self.readback.put(phase if near is None else near + math.remainder(phase - near, math.tau))

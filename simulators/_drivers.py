@@ -8,7 +8,7 @@ import numpy as np
 
 from lab_driver._route import OFF, SPECTROMETER, padded
 from lab_driver.devices.drivers import Counts, Identity, Trace
-from lab_driver.devices.drivers._internal import check_ports, check_voltage
+from lab_driver.devices.drivers._internal import check_current, check_ports, check_voltage
 from lab_driver.errors import InstrumentError
 from lab_driver.simulators._overlap import intensity_at
 from lab_driver.simulators._table import OpticalTable
@@ -259,6 +259,11 @@ class SimulatedHeaters(SimulatedDriver):
         """Check the voltage against the limits, then set it."""
         check_voltage("the simulated heater driver", channel, voltage_v, self._limits)
         self.apply(channel, voltage_v)
+
+    def set_current(self, channel: int, current_ma: float) -> None:
+        """Check the current against the limits, then set it."""
+        check_current("the simulated heater driver", channel, current_ma, self._limits)
+        self.apply(channel, current_ma * self.resistance_ohm(channel) / 1000)
 
     def read_voltage(self, channel: int) -> float:
         """Return the output voltage in V."""

@@ -1,6 +1,10 @@
 from ._apt import K10CR1 as K10CR1
+from ._apt import K10CR2 as K10CR2
 from ._apt import KBD101 as KBD101
 from ._apt import KDC101 as KDC101
+from ._apt import KST101 as KST101
+from ._apt import LTS as LTS
+from ._apt import TDC001 as TDC001
 from ._aq6370 import AQ6370 as AQ6370
 from ._dicon import DiconSwitch as DiconSwitch
 from ._ell14 import ELL14 as ELL14
@@ -8,6 +12,7 @@ from ._esp300 import ESP300 as ESP300
 from ._interfaces import Cancelled as Cancelled
 from ._interfaces import Counts as Counts
 from ._interfaces import DataLost as DataLost
+from ._interfaces import Halted as Halted
 from ._interfaces import Identity as Identity
 from ._interfaces import TagBlock as TagBlock
 from ._interfaces import Trace as Trace

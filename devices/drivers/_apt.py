@@ -11,8 +11,9 @@ from lab_driver.devices.drivers._motion import Axis, Status
 _HOST, _UNIT, _CHANNEL, _LONG = 0x01, 0x50, 1, 0x80
 _IDENTIFY, _ENABLE, _HOME, _MOVE, _STOP = 0x0005, 0x0210, 0x0443, 0x0453, 0x0465
 _SET_VELOCITY, _SET_HOMING, _GET_HOMING, _KEEP_ALIVE = 0x0413, 0x0440, 0x0441, 0x0492
-_FAULT, _DESCRIBED_FAULT = 0x0080, 0x0081
+_FAULT, _DESCRIBED_FAULT, _STOPPED = 0x0080, 0x0081, 0x0466
 _AT_LIMIT, _IN_MOTION, _HOMED, _MOTION_ERROR = 0x3, 0x2F0, 0x400, 0x4000
+_ENABLED = 0x80000000
 _KEEP_ALIVE_S = 0.9
 _LONGEST_PAYLOAD = 255
 
@@ -31,8 +32,10 @@ class _Apt(Axis):
     _STATUS_REQUEST = 0x0490
     # Counts of velocity and of acceleration, for each count a second and each count a second².
     _FACTORS = (0.0, 0.0)
-    _fault = ""
     _kept_alive = 0.0
+    # Each stop of ours is answered by a frame, and homing may end with one.
+    _stops_due = 0
+    _expects_no_stop = False
 
     def _open(self) -> None:
         self._stage = stage = self.settings.resolve_stage()
@@ -44,28 +47,48 @@ class _Apt(Axis):
             self._travel = (0.0, stage.travel) if stage.travel < math.inf else self.settings.limits
             self._tolerance = max(5e-4, 2 / stage.counts_per_unit)
         found = self.identify()
-        if not found.model.upper().startswith(self._MODEL):
-            raise self._failure(f"it is a {found.model!r}, and this driver knows the {self._MODEL}")
+        model = self._MODEL or self.settings.stage or "LTS"
+        if not found.model.upper().startswith(model):
+            raise self._failure(f"it is a {found.model!r}, and this driver knows the {model}")
         if self.settings.serial is not None and str(self.settings.serial) != found.serial:
             raise self._failure(f"its serial is {found.serial}, not {self.settings.serial}")
         self._configure()
+        # What it said before it was opened is somebody else's.
+        self._halted = ""
+
+    def _next_frame(self, deadline: float) -> tuple[int, bytes]:
+        """Return a frame's number and payload, or 0 for a stray byte. Note faults and stops."""
+        line = self._line
+        message, length, destination, source = struct.unpack("<HHBB", line.peek(6, deadline))
+        length *= destination >= _LONG
+        is_header = destination & ~_LONG in (0, _HOST) and source == _UNIT and message < 0x1000
+        if not is_header or length > _LONGEST_PAYLOAD:
+            return 0, line.take(1, deadline)
+        payload = line.take(6 + length, deadline)[6:]
+        if message in (_FAULT, _DESCRIBED_FAULT):
+            text = payload[4:].partition(b"\0")[0].decode("ascii", "replace")
+            self._hold(f"the controller reports a fault {text}".strip())
+        elif message == _STOPPED and self._stops_due:
+            self._stops_due -= 1
+        elif message == _STOPPED and self._expects_no_stop:
+            self._hold("it was stopped at the controller")
+        return message, payload
+
+    def _drain(self) -> None:
+        deadline = self._deadline()
+        try:
+            while self._line.waiting() >= 6 and time.monotonic() < deadline:
+                self._next_frame(deadline)
+        except TimeoutError:
+            self._line.take_waiting()
 
     def _await(self, wanted: int) -> bytes:
         """Return the payload of the next such frame. Others may come at any time."""
-        line, deadline = self._line, self._deadline()
+        deadline = self._deadline()
         while time.monotonic() < deadline:
-            message, length, destination, source = struct.unpack("<HHBB", line.peek(6, deadline))
-            length *= destination >= _LONG
-            is_header = destination & ~_LONG in (0, _HOST) and source == _UNIT and message < 0x1000
-            if not is_header or length > _LONGEST_PAYLOAD:
-                line.take(1, deadline)
-                continue
-            payload = line.take(6 + length, deadline)[6:]
+            message, payload = self._next_frame(deadline)
             if message == wanted:
                 return payload
-            if message in (_FAULT, _DESCRIBED_FAULT):
-                text = payload[4:].partition(b"\0")[0].decode("ascii", "replace")
-                self._fault = f"the controller reports a fault {text}".strip()
         raise TimeoutError
 
     def _resynchronise(self) -> None:
@@ -114,19 +137,26 @@ class _Apt(Axis):
             self._exchange("status", lambda: self.write_bytes(frame(_KEEP_ALIVE)))
             self._kept_alive = time.monotonic()
         counts, bits = self._request("status", self._STATUS_REQUEST, "<2xl4xL")
-        fault, self._fault = self._fault or "a motion error" * bool(bits & _MOTION_ERROR), ""
+        fault, enabled = "a motion error" * bool(bits & _MOTION_ERROR), bool(bits & _ENABLED)
         moving, homed, at_limit = (bool(bits & mask) for mask in (_IN_MOTION, _HOMED, _AT_LIMIT))
-        return Status(counts / self._stage.counts_per_unit, moving, homed, at_limit, fault)
+        return Status(counts / self._stage.counts_per_unit, moving, homed, at_limit, fault, enabled)
 
     def _begin_home(self) -> None:
+        self._expects_no_stop = False
         self._send("home", frame(_HOME))
 
     def _begin_move(self, target: float) -> None:
         counts = round(target * self._stage.counts_per_unit)
+        self._expects_no_stop = True
         self._send("move", frame(_MOVE, struct.pack("<Hl", _CHANNEL, counts)))
 
     def _halt(self) -> None:
-        self._send("stop", frame(_STOP, parameter=2))
+        def work() -> None:
+            self._stops_due += 1
+            self.write_bytes(frame(_STOP, parameter=2))
+
+        self._exchange("stop", work)
+        time.sleep(self.settings.command_gap_s)
 
 
 def _servo_factors(sample_s: float) -> tuple[float, float]:
@@ -139,17 +169,50 @@ class KDC101(_Apt):
     _SETTINGS, _MODEL, _FACTORS = _settings.Kdc101Settings, "KDC101", _servo_factors(2048 / 6e6)
 
 
+class TDC001(KDC101):
+    """A Thorlabs TDC001, the cube before the KDC101, with the same stages."""
+
+    _MODEL = "TDC001"
+
+
+class _Stepper(_Apt):
+    _STATUS_REQUEST, _FACTORS = 0x0480, (7329109 * 3 / 409600, 1502 * 3 / 409600)
+
+
+class KST101(_Stepper):
+    """A Thorlabs KST101 with a ZST or ZFS actuator, which must be chosen on the cube too."""
+
+    _SETTINGS, _MODEL = _settings.Kst101Settings, "KST101"
+
+
+class LTS(_Stepper):
+    """A Thorlabs long-travel stage, of hardware version 3 or later."""
+
+    _SETTINGS = _settings.LtsSettings
+
+    def _open(self) -> None:
+        (version,) = self._request("identify", _IDENTIFY, "<78xH")
+        if version < 3:
+            raise self._failure(f"hardware version {version} has other scales, which are not known")
+        super()._open()
+
+
 class KBD101(_Apt):
     """A Thorlabs KBD101 with a brushless stage."""
 
     _SETTINGS, _MODEL, _FACTORS = _settings.Kbd101Settings, "KBD101", _servo_factors(102.4e-6)
 
 
-class K10CR1(_Apt):
+class K10CR1(_Stepper):
     """A Thorlabs K10CR1 rotator."""
 
-    _SETTINGS, _MODEL, _STATUS_REQUEST = _settings.K10cr1Settings, "K10CR1", 0x0480
-    _FACTORS = (7329109 * 3 / 409600, 1502 * 3 / 409600)
+    _SETTINGS, _MODEL = _settings.K10cr1Settings, "K10CR1"
 
     def _homing(self, velocity: int) -> tuple[int, int, int, int]:
         return 2, 1, velocity, 546133
+
+
+class K10CR2(_Stepper):
+    """A Thorlabs K10CR2 rotator. It homes with the offset that it holds."""
+
+    _SETTINGS, _MODEL = _settings.K10cr2Settings, "K10CR2"

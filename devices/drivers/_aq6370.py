@@ -52,6 +52,7 @@ class AQ6370(WireInstrument, AQ6370Series):
         requests = [":ABOR", f":SENS:WAV:STAR {start:.4f}nm", f":SENS:WAV:STOP {stop:.4f}nm"]
         if given.resolution_nm:
             requests.append(f":SENS:BWID:RES {given.resolution_nm:.3f}nm")
+        requests += [":TRAC:ACT TRA", ":TRAC:ATTR:TRA WRIT", ":TRAC:STAT:TRA ON"]
         requests += [f":SENS:SWE:POIN {given.points}", ":FORM:DATA ASCII", ":INIT:SMODE 1", "*CLS"]
         self._query(*requests, ":INIT", ":INIT:SMODE?", reply="1")
         deadline = self._deadline(given.sweep_timeout_s)

@@ -9,12 +9,16 @@ from lab_driver.devices.drivers._settings import EspSettings
 
 _MM_PER_UNIT = {2: 1.0, 3: 1e-3, 4: 25.4}
 _LIMIT = "it has run into a limit switch"
+_HOMING_STOPPED = "it was stopped while homing"
 _AXIS_ERRORS = {
     1: "a bad parameter", 3: "a following error", 4: _LIMIT, 5: _LIMIT, 6: "beyond a soft limit",
-    7: "beyond a soft limit", 8: "no stage", 10: "too fast",
+    7: "beyond a soft limit", 8: "no stage", 10: "too fast", 20: _HOMING_STOPPED,
+    29: "an interlock",
 }  # fmt: skip
-# The motor is off, homing was stopped, or it is under way: the status says what to do.
-_PASSING = (13, 20, 30)
+_STOPS_OF_ALL_AXES = {4: "the emergency stop was pressed", 8: "the cable interlock has tripped"}
+_AXES = (1, 2, 3)
+# The motor is off, or homing is under way: the status says what to do.
+_PASSING = (13, 30)
 _VERSION = r"[ -~]*ESP[ -~]*"
 _QUEUE_LENGTH = 32
 
@@ -22,12 +26,15 @@ _QUEUE_LENGTH = 32
 class ESP300(Axis):
     """One linear axis of a Newport ESP300 or ESP301.
 
-    The controller does not say whether an axis is homed. One whose motor is off is homed, since
-    that is how it starts. PyMeasure's own class rounds targets to six digits and cannot stop.
+    The controller does not say whether an axis is homed. One whose motor is off needs homing, since
+    that is how it starts. A restart also sets the position to 0, so a motor that goes off anywhere
+    else was switched off. PyMeasure's own class rounds targets to six digits and cannot stop.
     """
 
     _SETTINGS, _BAUD_RATE, _ENDS = EspSettings, 19200, ("\r", "\n")
-    _is_homing = False
+    _CONFIRMS_MOVES = True
+    _is_homing = _was_on = False
+    _last_position = 0.0
 
     def _open(self) -> None:
         unit = round(self._number("SN?"))
@@ -37,8 +44,10 @@ class ESP300(Axis):
         self._travel = (self._scale * self._number("SL?"), self._scale * self._number("SR?"))
         self._speed = self.settings.speed or self._scale * self._number("VA?") or 1.0
         # The queue of errors serves all axes, and so all their drivers.
-        self._errors: dict[int, int] = self._line.__dict__.setdefault("errors_by_axis", {})
-        self._pop_fault()
+        self._errors: dict[int, str] = self._line.shared
+        # Errors from before opening are somebody else's, but a stop holds whoever finds it.
+        if (fault := self._pop_fault()) in _STOPS_OF_ALL_AXES.values():
+            self._hold(fault)
 
     def _resynchronise(self) -> None:
         self._skip_to("VE?", _VERSION)
@@ -59,9 +68,10 @@ class ESP300(Axis):
             if not (axis or code):
                 break
             if axis and code not in _PASSING:
-                self._errors.setdefault(axis, code)
-        code = self._errors.pop(self.settings.axis, 0)
-        return _AXIS_ERRORS.get(code, f"axis error {code}") if code else ""
+                self._errors.setdefault(axis, _AXIS_ERRORS.get(code, f"axis error {code}"))
+            elif not axis and code in _STOPS_OF_ALL_AXES:
+                self._errors.update(dict.fromkeys(_AXES, _STOPS_OF_ALL_AXES[code]))
+        return self._errors.pop(self.settings.axis, "")
 
     def identify(self) -> Identity:
         """Return the model and the scale in use."""
@@ -69,9 +79,15 @@ class ESP300(Axis):
         return Identity(version, details={"axis": self.settings.axis, "mm_per_unit": self._scale})
 
     def _status(self) -> Status:
-        moving, position = not self._number("MD?"), self._scale * self._number("TP")
-        self._is_homing &= moving
-        return Status(position, moving, bool(self._number("MO?")), fault=self._pop_fault())
+        moving, is_on = not self._number("MD?"), bool(self._number("MO?"))
+        position = self._scale * self._number("TP")
+        if (fault := self._pop_fault()) != _HOMING_STOPPED or self._is_homing:
+            self._hold(fault)
+        if self._was_on and not is_on and (position or not self._last_position):
+            self._hold("its motor was switched off")
+        self._is_homing &= moving or bool(self._halted)
+        self._was_on, self._last_position = is_on, position
+        return Status(position, moving, is_on)
 
     def _configure(self) -> None:
         self._set(f"VA{self._speed / self._scale:.7f}")
@@ -81,8 +97,11 @@ class ESP300(Axis):
         self._set("MO", "OR" if mode is None else f"OR{mode}")
 
     def _begin_move(self, target: float) -> None:
+        self._configure()
         self._set(f"PA{target / self._scale:.7f}")
 
     def _halt(self) -> None:
         # A motor left on would pass for a homed one.
-        self._set("ST", *["MF"] * self._is_homing)
+        was_homing, self._is_homing = self._is_homing, False
+        self._was_on &= not was_homing
+        self._set("ST", *["MF"] * was_homing)

@@ -1,5 +1,6 @@
 """What every instrument on a wire shares: deadlines, resynchronisation and safe retries."""
 
+import itertools
 import re
 import time
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 from pymeasure.instruments import Instrument
 
-from lab_driver.devices.drivers._interfaces import Cancelled
+from lab_driver.devices.drivers._interfaces import Cancelled, Identity
 from lab_driver.devices.drivers._line import Line
 from lab_driver.devices.drivers._ports import open_port
 from lab_driver.devices.drivers._settings import WireSettings
@@ -35,7 +36,8 @@ class WireInstrument(Instrument):
     """A PyMeasure instrument that never takes a late reply for the answer to a later request.
 
     After a lost or garbled reply it asks who the instrument is, and throws away all that comes
-    before the answer. Opening one moves nothing.
+    before the answer. One that falls silent has ``reconnect_s`` to come back, and must then be the
+    same instrument. Opening one moves nothing.
 
     Parameters
     ----------
@@ -60,9 +62,11 @@ class WireInstrument(Instrument):
         connect = partial(open_port, given, given.baud_rate or self._BAUD_RATE, rts_cts)
         self._line = Line.share(given.resource, connect, self._ENDS, given.timeout_s)
         self._is_closed = False
+        self._opened_as: Identity | None = None
         try:
             super().__init__(self._line, name or type(self).__name__, includeSCPI=False)
             self._open()
+            self._outages, self._opened_as = self._line.outages, self.identify()
         except BaseException:
             self.close()
             raise
@@ -74,6 +78,37 @@ class WireInstrument(Instrument):
     def _resynchronise(self) -> None:
         """Ask a question whose answer is like no other, and read up to that answer."""
         raise NotImplementedError
+
+    def identify(self) -> Identity:
+        """Ask the instrument who it is."""
+        raise NotImplementedError
+
+    def _drain(self) -> None:
+        """Take note of all that came between two requests."""
+        for unasked in self._line.take_waiting().decode("latin-1").splitlines():
+            self._overhear(unasked.strip())
+
+    def _came_back(self) -> None:
+        """Make sure that what answers after a silence is the instrument that was opened."""
+        if self._opened_as is None or self._outages == self._line.outages:
+            return
+        before, self._opened_as, since = self._opened_as, None, self._line.silent_since
+        try:
+            now = self.identify()
+        except NoAnswer:
+            raise TimeoutError from None
+        finally:
+            # This answer must not renew the patience for a request that never gets one.
+            self._opened_as, self._line.silent_since = before, since
+        was, found = (f"{each.model} {each.serial}".strip() for each in (before, now))
+        if was != found:
+            raise self._failure(f"it was {was}, and is now {found}")
+        self._outages = self._line.outages
+
+    def _may_come_back(self) -> bool:
+        given, since = self.settings, self._line.silent_since
+        patience_s = 10 * given.timeout_s if given.reconnect_s is None else given.reconnect_s
+        return bool(self._opened_as and since and time.monotonic() < since + patience_s)
 
     def _overhear(self, text: str) -> bool:
         """Take note of what came unasked, and return whether it did."""
@@ -101,28 +136,34 @@ class WireInstrument(Instrument):
         line, cause = self._line, ""
         if self._is_closed:
             raise self._failure("the driver is closed")
-        for attempt in range(self.settings.retries + 1):
+        for attempt in itertools.count():
             with line.lock:
-                begun = False
+                begun, wait_s, asked = False, 0.0, time.monotonic()
                 try:
-                    for unasked in line.take_waiting().decode("latin-1").splitlines():
-                        self._overhear(unasked.strip())
+                    self._drain()
                     if not line.in_step:
                         self._resynchronise()
-                    begun, line.in_step, line.is_new = True, False, False
+                        line.in_step, line.is_new = True, False
+                    self._came_back()
+                    begun, line.in_step = True, False
                     outcome = work()
-                    line.in_step = True
+                    line.in_step, line.silent_since = True, None
                     return outcome
-                except TimeoutError:
-                    cause = "no reply in time"
                 except ValueError as error:
                     cause = f"the reply is garbled or unexpected ({str(error)[:80]})"
+                    line.silent_since = None
                 except OSError as error:
-                    cause = f"the connection failed ({error.strerror or error})"
-                    line.close()
-                    time.sleep(attempt * self.settings.timeout_s / 2)
+                    line.outages, line.silent_since = line.outages + 1, line.silent_since or asked
+                    cause = "no reply in time"
+                    if not isinstance(error, TimeoutError):
+                        cause = f"the connection failed ({error.strerror or error})"
+                        wait_s = min(attempt, 2) * self.settings.timeout_s / 2
+                        line.close()
             if begun and not repeatable:
                 break
+            if attempt >= self.settings.retries and not self._may_come_back():
+                break
+            time.sleep(wait_s)
         raise NoAnswer(f"{self.name} on {line.resource}: {what}: {cause}")
 
     def _reply(self, pattern: str, deadline: float) -> re.Match[str]:

@@ -22,6 +22,10 @@ class Cancelled(LabDriverError):
     """The caller asked for a move or an acquisition to end early."""
 
 
+class Halted(InstrumentError):
+    """An axis was stopped by something other than its driver, and moves no more until released."""
+
+
 class DataLost(InstrumentError):
     """A device or a buffer overflowed: the acquisition is void and may be repeated."""
 
@@ -149,7 +153,10 @@ class ShutterDriver(Driver, Protocol):
 
 
 class HeaterDriver(Driver, Protocol):
-    """A bank of voltage outputs for thermal phase shifters, under the vendor's channel numbers."""
+    """A bank of outputs for thermal phase shifters, under the vendor's channel numbers.
+
+    One that can drive currents also has ``set_current(channel, current_ma)``.
+    """
 
     def set_limits(self, channel: int, max_voltage_v: float, max_current_ma: float) -> None:
         """Set a heater's limits. A channel without limits refuses every voltage."""
@@ -168,13 +175,38 @@ def check_voltage(
     name: str, channel: int, voltage_v: float, limits: Mapping[int, tuple[float, float]]
 ) -> None:
     """Refuse a voltage beyond a channel's limits, and any on a channel without limits."""
+    _check_drive(name, channel, voltage_v, "V", limits)
+
+
+def check_current(
+    name: str, channel: int, current_ma: float, limits: Mapping[int, tuple[float, float]]
+) -> None:
+    """Refuse a current beyond a channel's limits, and any on a channel without limits."""
+    _check_drive(name, channel, current_ma, "mA", limits)
+
+
+def _check_drive(
+    name: str, channel: int, value: float, unit: str, limits: Mapping[int, tuple[float, float]]
+) -> None:
     if channel not in limits:
-        raise InputError(f"{name}: channel {channel} has no limits, so no voltage is set")
-    if not 0 <= voltage_v <= limits[channel][0]:
+        raise InputError(f"{name}: channel {channel} has no limits, so nothing is set")
+    highest = limits[channel][unit == "mA"]
+    if not 0 <= value <= highest:
         raise InputError(
-            f"{name}: {voltage_v:g} V is outside the limits of channel {channel}, "
-            f"0 to {limits[channel][0]:g} V"
+            f"{name}: {value:g} {unit} is outside the limits of channel {channel}, "
+            f"0 to {highest:g} {unit}"
         )
+
+
+class PowerMeterDriver(Driver, Protocol):
+    """Measures optical power, on one channel or on several."""
+
+    @property
+    def channels(self) -> Sequence[int]:
+        """The vendor's channel numbers."""
+
+    def read_power(self, duration_s: float, cancel: Event | None = None) -> NDArray[np.float64]:
+        """Return each channel's power in W, averaged for about this long."""
 
 
 class RouterDriver(Driver, Protocol):

@@ -4,6 +4,7 @@ from ._interfaces import Driver as Driver
 from ._interfaces import HeaterDriver as HeaterDriver
 from ._interfaces import RouterDriver as RouterDriver
 from ._interfaces import SpectrometerDriver as SpectrometerDriver
+from ._interfaces import check_current as check_current
 from ._interfaces import check_voltage as check_voltage
 from ._registry import driver_keys as driver_keys
 from ._registry import driver_kinds as driver_kinds

@@ -24,6 +24,12 @@ class Line(Adapter):
         False while a reply to an earlier request may still come.
     is_new : bool
         True from connecting until an instrument has answered.
+    outages : int
+        How often the instruments fell silent, and so may have been restarted or exchanged.
+    silent_since : float or None
+        When the present silence began.
+    shared : dict
+        What the instruments on the line must know in common.
     """
 
     _open: ClassVar[dict[str, "Line"]] = {}
@@ -35,6 +41,9 @@ class Line(Adapter):
         super().__init__()
         self.resource, self.timeout_s, self.lock = resource, timeout_s, threading.RLock()
         self.in_step, self.is_new = False, True
+        self.outages = 0
+        self.silent_since: float | None = None
+        self.shared: dict[Any, Any] = {}
         self._connect, self._ends, self._users = connect, ends, 0
         self._port: Port | None = None
         self._buffer = bytearray()
@@ -76,10 +85,17 @@ class Line(Adapter):
         self._buffer.clear()
         return waiting
 
+    def waiting(self) -> int:
+        """Return how many bytes have arrived, and leave them to be read."""
+        arrived = self._connected().receive(False)
+        self._buffer += arrived
+        return len(self._buffer)
+
     def _fill(self, deadline: float) -> None:
         if time.monotonic() > deadline or len(self._buffer) > _LONGEST_REPLY:
             raise TimeoutError
-        self._buffer += self._connected().receive(True)
+        arrived = self._connected().receive(True)
+        self._buffer += arrived
 
     def peek(self, count: int, deadline: float) -> bytes:
         """Return the next bytes, and leave them to be read."""

@@ -5,13 +5,17 @@ import time
 import warnings
 from dataclasses import dataclass
 from threading import Event
+from typing import Any
 
 from lab_driver.devices.drivers._instrument import WireInstrument, pause
+from lab_driver.devices.drivers._interfaces import Halted
 from lab_driver.errors import InputError, InstrumentError, LabDriverWarning
 
 # How long a controller may take to report that it moves, or to settle after it has stopped.
 _GRACE_S = 0.5
 _SPARE_S = 10.0
+# An axis that rests within this many tolerances of its target has settled badly, not been stopped.
+_NEAR_MISS = 4
 
 
 @dataclass(frozen=True)
@@ -23,20 +27,27 @@ class Status:
     homed: bool
     at_limit: bool = False
     fault: str = ""
+    enabled: bool = True
 
 
-class Axis(WireInstrument):
+class Motion:
     """An axis that is polled, never trusted to announce the end of a move.
 
-    It has arrived when it is homed, at rest and within the tolerance of its target. Absolute moves
-    are safe to repeat, so one that ends elsewhere is tried again.
+    It has arrived when it is homed, at rest and within the tolerance of its target. A move that
+    never began is sent again. After a stop that was not ordered here, every move is refused until
+    `release` is called.
     """
 
+    name: str
+    settings: Any
     unit = "mm"
+    # Whether a move that was sent is known to have reached the controller.
+    _CONFIRMS_MOVES = False
     _travel = (-math.inf, math.inf)
     _speed = 1.0
     _tolerance = 5e-4
-    _has_moved = False
+    _has_moved = _was_enabled = False
+    _halted = ""
 
     def _status(self) -> Status:
         raise NotImplementedError
@@ -56,9 +67,33 @@ class Axis(WireInstrument):
     def _offset(self, position: float, target: float) -> float:
         return position - target
 
+    def _hold(self, cause: str) -> None:
+        """Note a stop that was not ordered here. The first cause is the one that is kept."""
+        self._halted = self._halted or cause
+
+    def _look(self) -> Status:
+        status = self._status()
+        if self._was_enabled and status.homed and not status.enabled:
+            self._hold("its drive was switched off")
+        self._was_enabled = status.enabled
+        return status
+
+    def _check_held(self, status: Status) -> None:
+        if self._halted:
+            raise Halted(
+                f"{self.name}: {self._halted} at {status.position:g} {self.unit}. Nothing moves "
+                "until you have made sure that it is safe, and then start the job again or call "
+                "release()"
+            )
+
+    def release(self) -> None:
+        """Allow moves again after a stop. This is for a person to call, and moves nothing."""
+        self._status()
+        self._halted, self._has_moved, self._was_enabled = "", False, False
+
     def read_position(self) -> float:
         """Return where the axis is."""
-        return self._status().position
+        return self._look().position
 
     def read_limits(self) -> tuple[float, float]:
         """Return the lowest and the highest target."""
@@ -71,9 +106,9 @@ class Axis(WireInstrument):
 
     def read_state(self) -> str:
         """Return "ready", "not homed", "moving", or a description of a fault."""
-        status = self._status()
+        status = self._look()
         at_rest = "ready" if status.homed else "not homed"
-        return status.fault or ("moving" if status.moving else at_rest)
+        return self._halted or status.fault or ("moving" if status.moving else at_rest)
 
     def move_to(self, target: float, cancel: Event | None = None) -> float:
         """Move, after homing if that is needed, and return the position reached."""
@@ -89,9 +124,9 @@ class Axis(WireInstrument):
                     self._has_moved = True
                     return target + self._offset(position, target)
                 if attempt < self.settings.retries:
-                    self._rest()
+                    self._check_held(self._rest())
                     self._configure()
-            raise self._failure(f"{problem} on its way to {target:g} {self.unit}")
+            raise InstrumentError(f"{self.name}: {problem} on its way to {target:g} {self.unit}")
         except BaseException as error:
             try:
                 self._rest()
@@ -101,58 +136,83 @@ class Axis(WireInstrument):
             raise
 
     def _attempt(self, target: float, cancel: Event | None) -> tuple[str, float]:
-        status = self._status()
+        status = self._look()
         if status.moving:
             status = self._rest()
+        # A fault from before the first move may be one that only homing clears.
+        if self._has_moved and status.fault:
+            self._hold(status.fault)
+        if self._has_moved and not status.homed and self.settings.rehome == "never":
+            self._hold("it has lost its home, as after a power cut,")
+        self._check_held(status)
+        if not (status.homed and status.enabled):
+            self._configure()
         if not status.homed:
             if self._has_moved:
                 message = f"{self.name} has lost its home, as after a power cut; homing it again"
                 warnings.warn(message, LabDriverWarning, stacklevel=3)
-            self._configure()
             self._begin_home()
-            problem, status = self._follow(None, self.settings.home_timeout_s, cancel)
+            problem, status = self._follow(status, None, self.settings.home_timeout_s, cancel)
             if problem:
                 return f"{problem} while homing,", status.position
         expected_s = abs(target - status.position) / self._speed
         self._begin_move(target)
-        problem, status = self._follow(
-            target, self.settings.move_timeout_s or 3 * expected_s + _SPARE_S, cancel
-        )
+        timeout_s = self.settings.move_timeout_s or 3 * expected_s + _SPARE_S
+        problem, status = self._follow(status, target, timeout_s, cancel)
         return problem, status.position
 
     def _follow(
-        self, target: float | None, timeout_s: float, cancel: Event | None
+        self, start: Status, target: float | None, timeout_s: float, cancel: Event | None
     ) -> tuple[str, Status]:
         """Poll until the axis has arrived, or else say why another try is needed."""
         tolerance = self.settings.tolerance or self._tolerance
         began = changed = time.monotonic()
-        last = math.inf
+        last, seen_moving = math.inf, False
         while True:
-            status, now = self._status(), time.monotonic()
+            status, now = self._look(), time.monotonic()
             place = f"at {status.position:g} {self.unit}"
-            if status.fault:
-                raise self._failure(f"{status.fault} {place}")
-            near = target is None or abs(self._offset(status.position, target)) <= tolerance
-            if status.homed and near and not status.moving:
+            self._hold(status.fault)
+            self._check_held(status)
+            miss = 0.0 if target is None else abs(self._offset(status.position, target))
+            if status.homed and miss <= tolerance and not status.moving:
                 return "", status
+            seen_moving |= status.moving
+            has_left = abs(self._offset(status.position, start.position)) > tolerance
             if status.position != last:
                 changed, last = now, status.position
             if not status.moving and now - changed > min(_GRACE_S, self.settings.stall_s):
                 if status.at_limit:
-                    raise self._failure(f"it has run into a limit switch {place}")
+                    self._hold("it has run into a limit switch")
+                elif not status.homed:
+                    if seen_moving and (target is None or self.settings.rehome != "always"):
+                        self._hold("it was stopped, or lost its power,")
+                elif miss > _NEAR_MISS * tolerance and (
+                    seen_moving or has_left or self._CONFIRMS_MOVES
+                ):
+                    self._hold("it was stopped short")
+                self._check_held(status)
                 return f"it stopped short {place}", status
             # Some controllers report no position while they home.
             if target is not None and now - changed > self.settings.stall_s:
+                # What blocks an axis in mid-move may be a hand.
+                self._hold("it stalled" * has_left)
+                self._check_held(status)
                 return f"it stalled {place}", status
             if now - began > timeout_s:
-                raise self._failure(f"it is too slow: still {place} after {timeout_s:.3g} s")
+                raise InstrumentError(
+                    f"{self.name}: it is too slow: still {place} after {timeout_s:.3g} s"
+                )
             pause(self.settings.poll_s, cancel, self.name)
 
     def _rest(self) -> Status:
         self._halt()
-        deadline = self._deadline(self.settings.stall_s + self.settings.timeout_s)
-        while (status := self._status()).moving:
+        deadline = time.monotonic() + self.settings.stall_s + self.settings.timeout_s
+        while (status := self._look()).moving:
             if time.monotonic() > deadline:
-                raise self._failure("it is still moving after it was told to stop")
+                raise InstrumentError(f"{self.name}: it is still moving after it was told to stop")
             time.sleep(self.settings.poll_s)
         return status
+
+
+class Axis(Motion, WireInstrument):
+    """An axis on a wire."""

@@ -10,6 +10,7 @@ import serial
 from lab_driver.devices.drivers._settings import SERIAL, SERIAL_SOCKET, SOCKET, WireSettings
 
 _SLICE_S = 0.01
+_RECEIVE_BYTES = 1 << 24
 
 
 class Port(Protocol):
@@ -35,6 +36,9 @@ class _Serial:
             write_timeout=timeout_s,
             exclusive=True,
         )
+        # Only Windows has this, and its 4096 bytes would hold about 1000 tags.
+        if enlarge := getattr(self._port, "set_buffer_size", None):
+            enlarge(rx_size=_RECEIVE_BYTES, tx_size=4096)
 
     def send(self, data: bytes) -> None:
         self._port.write(data)

@@ -1,15 +1,17 @@
-"""Qontrol Q8iv."""
+"""Qontrol's heater drivers."""
 
 import re
 import threading
 import warnings
+from collections.abc import Callable
 
-from lab_driver.devices.drivers._instrument import NUMBER, WireInstrument
-from lab_driver.devices.drivers._interfaces import Identity, check_voltage
+from lab_driver.devices.drivers._instrument import NUMBER, NoAnswer, T, WireInstrument
+from lab_driver.devices.drivers._interfaces import Identity, check_current, check_voltage
 from lab_driver.devices.drivers._settings import QontrolSettings
-from lab_driver.errors import InputError, LabDriverWarning
+from lab_driver.errors import InputError, InstrumentError, LabDriverWarning
 
-_IDENTITY = r"([A-Za-z]\w+)-([0-9A-Fa-f]+)"
+_IDENTITY = r"\0*([A-Za-z]\w+)-([0-9A-Fa-f*]+)"
+_MODELS = ("Q8iv", "Q8a", "Q8b", "Q8bi")
 _ERRORS = {
     1: "over-voltage", 2: "over-current", 3: "a power error", 4: "a calibration error",
     10: "a bad command", 11: "a bad parameter", 12: "no such channel", 13: "forbidden",
@@ -18,20 +20,28 @@ _RESEND, _POWERED_UP = (14, 15), 90
 
 
 class Q8iv(WireInstrument):
-    """A chain of Qontrol Q8iv modules, whose channels count from 0.
+    """A chain of Qontrol Q8iv, Q8a or Q8b modules, whose channels count from 0.
 
-    No voltage is written to a channel without limits, or beyond them. After a power cut the limits
-    and voltages are written again. Closing leaves the outputs as they are.
+    Nothing is written to a channel without limits, or beyond them. After a power cut the limits
+    and outputs are written again. Closing leaves the outputs as they are.
+
+    Attributes
+    ----------
+    power_cuts : int
+        How often that has happened.
     """
 
     _SETTINGS, _ENDS = QontrolSettings, ("\n", "\n")
 
     def _open(self) -> None:
         self._limits: dict[int, tuple[float, float]] = {}
-        self._voltages: dict[int, float] = {}
+        self._outputs: dict[int, tuple[str, float]] = {}
+        self.power_cuts = 0
         self._was_reset, self._alarm, self._busy = False, "", threading.RLock()
-        if (model := self.identify().model) != "Q8iv":
-            raise self._failure(f"it is a {model!r}, and this driver knows the Q8iv")
+        self._model, self._outages_seen = self.identify().model, self._line.outages
+        if self._model not in _MODELS:
+            raise self._failure(f"it is a {self._model!r}; this driver knows {', '.join(_MODELS)}")
+        self._ask("nup=0", "OK")
         self._full_scale = (self._read("vfull?"), self._read("ifull?"))
 
     def _resynchronise(self) -> None:
@@ -65,16 +75,45 @@ class Q8iv(WireInstrument):
             self._ask(f"{quantity}max{channel:d}={limit:.4f}", "OK")
 
     def _restore(self) -> bool:
+        """Write everything again if the power was, or may have been, cut."""
         was_reset, self._was_reset = self._was_reset, False
-        if was_reset:
+        if not was_reset and self._outages_seen == self._line.outages:
+            return False
+        self._outages_seen = self._line.outages
+        try:
+            self._ask("nup=0", "OK")
+            # A module that restarted while the line was down could not say so.
+            was_reset = was_reset or not all(map(self._holds, self._outputs))
             for channel in self._limits:
                 self._write_limits(channel)
-            for channel, volts in self._voltages.items():
-                self._ask(f"v{channel:d}={volts:.4f}", "OK")
-            if self._voltages:
-                message = f"{self.name} lost its power; its voltages were set again"
-                warnings.warn(message, LabDriverWarning, stacklevel=3)
-        return was_reset
+            for channel, (quantity, value) in self._outputs.items():
+                self._ask(f"{quantity}{channel:d}={value:.4f}", "OK")
+        except InstrumentError:
+            self._was_reset = True
+            raise
+        if was_reset and any(value for _, value in self._outputs.values()):
+            self.power_cuts += 1
+            message = f"{self.name} lost its power; its outputs were set again"
+            warnings.warn(message, LabDriverWarning, stacklevel=3)
+        return True
+
+    def _holds(self, channel: int) -> bool:
+        quantity, value = self._outputs[channel]
+        tolerance = self.settings.tolerance_v if quantity == "v" else self.settings.tolerance_ma
+        return abs(self._read(f"{quantity}{channel:d}?") - value) <= tolerance
+
+    def _surely(self, work: Callable[[], T]) -> T:
+        """Do ``work``, and do it again if the power was cut before it or during it."""
+        with self._busy:
+            try:
+                outcome = work()
+            except NoAnswer:
+                raise
+            except InstrumentError:
+                if not self._restore():
+                    raise
+                return work()
+            return work() if self._restore() else outcome
 
     def identify(self) -> Identity:
         """Return the first module's model and serial number."""
@@ -87,30 +126,40 @@ class Q8iv(WireInstrument):
             raise InputError(
                 f"{self.name}: channel {channel}: limits go up to {volts:g} V and {milliamps:g} mA"
             )
+        self._limits[channel] = (max_voltage_v, max_current_ma)
+        self._surely(lambda: self._write_limits(channel))
+
+    def _drive(self, channel: int, quantity: str, value: float) -> None:
+        def work() -> bool:
+            self._ask(f"{quantity}{channel:d}={value:.4f}", "OK")
+            self._outputs[channel] = (quantity, value)
+            return self._holds(channel)
+
         with self._busy:
-            self._limits[channel] = (max_voltage_v, max_current_ma)
-            self._write_limits(channel)
+            # The module's own limits must be back before anything is driven.
+            self.read_voltage(channel)
+            self._outputs.pop(channel, None)
+            if not self._surely(work):
+                found = f"{self.read_voltage(channel):g} V and {self.read_current(channel):g} mA"
+                asked = f"{value:g} {'V' if quantity == 'v' else 'mA'}"
+                raise self._failure(f"channel {channel} gives {found}, not {asked}")
 
     def set_voltage(self, channel: int, voltage_v: float) -> None:
         """Check the voltage against the limits, set it, and read it back."""
         check_voltage(self.name, channel, voltage_v, self._limits)
-        with self._busy:
-            self._read(f"v{channel:d}?")
-            self._restore()
-            self._ask(f"v{channel:d}={voltage_v:.4f}", "OK")
-            self._voltages[channel] = voltage_v
-            if abs((found := self.read_voltage(channel)) - voltage_v) > self.settings.tolerance_v:
-                raise self._failure(f"channel {channel} gives {found:g} V, not {voltage_v:g} V")
+        self._drive(channel, "v", voltage_v)
 
-    def _measure(self, request: str) -> float:
-        with self._busy:
-            value = self._read(request)
-            return self._read(request) if self._restore() else value
+    def set_current(self, channel: int, current_ma: float) -> None:
+        """Check the current against the limits, set it, and read it back. A Q8iv only."""
+        if self._model != "Q8iv":
+            raise InputError(f"{self.name}: a {self._model} drives only voltages")
+        check_current(self.name, channel, current_ma, self._limits)
+        self._drive(channel, "i", current_ma)
 
     def read_voltage(self, channel: int) -> float:
         """Return the output voltage in V."""
-        return self._measure(f"v{channel:d}?")
+        return self._surely(lambda: self._read(f"v{channel:d}?"))
 
     def read_current(self, channel: int) -> float:
         """Return the output current in mA."""
-        return self._measure(f"i{channel:d}?")
+        return self._surely(lambda: self._read(f"i{channel:d}?"))

@@ -139,6 +139,7 @@ class WireSettings(Settings):
     visa_library: Literal["@py", "@ivi"] | None = None
     timeout_s: Seconds = 2.0
     retries: Annotated[int, Field(ge=0, le=20)] = 2
+    reconnect_s: Annotated[float, Field(ge=0, le=3600)] | None = None
     poll_s: Annotated[float, Field(gt=0, le=5)] = 0.02
 
 
@@ -150,6 +151,7 @@ class AxisSettings(WireSettings):
     move_timeout_s: Seconds | None = None
     home_timeout_s: Seconds = 120.0
     stall_s: Seconds = 5.0
+    rehome: Literal["never", "at-rest", "always"] = "at-rest"
 
 
 class AptStage(NamedTuple):
@@ -215,7 +217,7 @@ class AptSettings(AxisSettings):
 
 class Kdc101Settings(AptSettings):
     stages: ClassVar[dict[str, AptStage]] = {
-        **{name: AptStage(34304.0, "mm", mm, 2.0, 1.5) for name, mm in _Z8.items()},
+        **{name: AptStage(34554.96, "mm", mm, 2.0, 1.5) for name, mm in _Z8.items()},
         **{name: AptStage(34554.9, "mm", mm, 2.0, 1.5) for name, mm in _Z9.items()},
         "PRM1Z8": AptStage(1919.641858, "deg", math.inf, 10.0, 10.0),
     }
@@ -234,6 +236,25 @@ class K10cr1Settings(AptSettings):
     }
 
     stage: str | None = "K10CR1"
+
+
+class K10cr2Settings(AptSettings):
+    stages: ClassVar[dict[str, AptStage]] = {"K10CR2": K10cr1Settings.stages["K10CR1"]}
+
+    stage: str | None = "K10CR2"
+
+
+class Kst101Settings(AptSettings):
+    stages: ClassVar[dict[str, AptStage]] = {
+        **{f"ZST2{mm:02d}": AptStage(2008645.63, "mm", mm, 1.0, 1.0) for mm in (6, 13, 25)},
+        **{f"ZFS{mm:02d}": AptStage(2184533.33, "mm", mm, 1.0, 1.0) for mm in (6, 13, 25)},
+    }
+
+
+class LtsSettings(AptSettings):
+    stages: ClassVar[dict[str, AptStage]] = {
+        f"LTS{mm}": AptStage(409600.0, "mm", mm, 10.0, 10.0) for mm in (150, 300, 450)
+    }
 
 
 class Smc100Settings(AxisSettings):
@@ -325,6 +346,7 @@ class OceanSettings(Settings):
 
 class QontrolSettings(WireSettings):
     tolerance_v: Positive = 0.05
+    tolerance_ma: Positive = 0.1
 
 
 class Sc10Settings(WireSettings):

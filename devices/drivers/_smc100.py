@@ -23,9 +23,12 @@ class SMC100(Axis):
     """A Newport SMC100CC or SMC100PP with a linear stage. Nothing is written to its flash."""
 
     _SETTINGS, _BAUD_RATE, _MODEL = Smc100Settings, 57600, "SMC100"
+    _CONFIRMS_MOVES = True
     _state = 0
 
     def _open(self) -> None:
+        # It keeps its last error until asked, and that one is somebody else's.
+        self._ask("TE", value="[@A-Z]")
         self._travel = (self._number("SL?"), self._number("SR?"))
         self._speed = self.settings.speed or self._number("VA?") or 1.0
 
@@ -62,14 +65,17 @@ class SMC100(Axis):
         homed = state in (_MOVING, *_READY, *_DISABLED)
         # A stage may rest on its end switch when the power comes on.
         fault = "" if state == 0x0A and faults < 4 else ", ".join(named)
-        return Status(self._number("TP"), moving, homed, fault=fault)
+        enabled = state not in _DISABLED
+        return Status(self._number("TP"), moving, homed, fault=fault, enabled=enabled)
+
+    def _configure(self) -> None:
+        if self._state in _DISABLED:
+            self._set("MM1")
 
     def _begin_home(self) -> None:
         self._set("OR")
 
     def _begin_move(self, target: float) -> None:
-        if self._state in _DISABLED:
-            self._set("MM1")
         self._set(f"VA{self._speed:.6f}")
         self._set(f"PA{target:.6f}")
 

@@ -33,7 +33,10 @@ class SwabianTagger:
         try:
             from Swabian import TimeTagger
         except ImportError:
-            raise InputError(f"{self.name} needs `pip install 'lab_driver[swabian]'`") from None
+            raise InputError(
+                f"{self.name} needs `pip install 'lab_driver[swabian]'`, and on Windows also the "
+                "USB driver that comes with Swabian's installer"
+            ) from None
         return TimeTagger
 
     def _call(self, work: Callable[[], Any]) -> Any:

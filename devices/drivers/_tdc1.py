@@ -16,13 +16,15 @@ from lab_driver.formats._internal import split_masks
 _TICK_PS, _WRAP_TICKS, _TICKS_A_MS = 2000, 1 << 27, 500_000
 _FILLER, _INPUTS = 0x10, 0xF
 _LONGEST_GATE_MS = 65535
+_AFTER_GATE_S, _QUIET_S = 0.02, 0.03
 _IDENTITY = r"[ -~]*TDC1[ -~]*"
 
 
 class TDC1(WireInstrument):
     """An S-Fifteen TDC1 in timestamp mode. Its tick is 2 ns.
 
-    The stream has no end marker, so the reply to ``*IDN?`` after the gate serves as one.
+    The stream has no end marker. As the maker does, it is read for the gate and 20 ms more,
+    aborted, and drained. The reply to ``*IDN?`` then shows that the instrument is still there.
     """
 
     _SETTINGS = Tdc1Settings
@@ -57,6 +59,7 @@ class TDC1(WireInstrument):
                     yield from self._decode(gate_ms, gate * (gate_ms + 1000) * 10**9, cancel)
                     self._line.in_step = True
                 except OSError as error:
+                    self._line.outages += 1
                     self._line.close()
                     raise DataLost(f"{self.name}: its stream broke off ({error})") from error
                 finally:
@@ -67,16 +70,20 @@ class TDC1(WireInstrument):
     def _words(self, gate_ms: int, cancel: Event | None) -> Iterator[bytes]:
         self.write(f"INPKT;time {gate_ms};counts?;")
         gate_s = gate_ms / 1000 / self.settings.speedup
-        ends, marker = time.monotonic() + 1.001 * gate_s, self._identity.encode()
-        heard, held, asked = ends, b"", False
+        ends = time.monotonic() + 1.001 * gate_s + _AFTER_GATE_S / self.settings.speedup
+        marker, quiet_s = self._identity.encode(), _QUIET_S / self.settings.speedup
+        heard, held, aborted, asked = ends, b"", False, False
         latest = self._deadline(2 * gate_s + 30 * self.settings.timeout_s)
         while not (held.endswith(b"\n") and held.rstrip().endswith(marker)):
             pause(0, cancel, self.name)
-            if not asked and time.monotonic() >= ends:
+            if not aborted and time.monotonic() >= ends:
+                self.write("abort")
+                aborted, heard = True, time.monotonic()
+            if fresh := self._line.take_waiting(quiet_s > 1e-3 or asked or not aborted):
+                held, heard = held + fresh, max(time.monotonic(), ends)
+            elif aborted and not asked and time.monotonic() > heard + quiet_s:
                 self.write("*IDN?")
                 asked = True
-            if fresh := self._line.take_waiting(True):
-                held, heard = held + fresh, max(time.monotonic(), ends)
             if time.monotonic() > min(heard + self.settings.timeout_s, latest):
                 raise DataLost(f"{self.name}: its stream stopped before its end")
             if (whole := (len(held) - len(marker) - 8) // 4 * 4) > 0:

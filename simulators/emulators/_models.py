@@ -17,7 +17,7 @@ from lab_driver.simulators._internal import SimulatedPath
 from lab_driver.simulators.emulators import _newport, _spectrometers, _switches, _taggers, _thorlabs
 from lab_driver.simulators.emulators._emulator import Emulator
 
-APT = ("kdc101", "kbd101", "k10cr1")
+APT = ("kdc101", "tdc001", "kbd101", "kst101", "lts", "k10cr1", "k10cr2")
 # The controllers that hold several axes: the key that tells them apart, and its default.
 BUSES: dict[str, tuple[Any, str, int]] = {
     "smc100": (_newport.Smc100Emulator, "address", 1),
@@ -27,12 +27,11 @@ BUSES: dict[str, tuple[Any, str, int]] = {
     "ell14": (_thorlabs.ElliptecEmulator, "address", 0),
 }
 _OTHERS: dict[str, Any] = {
-    "tdc1": _taggers.Tdc1Emulator,
     "aq6370": _spectrometers.Aq6370Emulator,
     "ocean": _spectrometers.HdxEmulator,
     "sc10": _switches.Sc10Emulator,
 }
-MODELS = (*APT, *BUSES, *_OTHERS, "q8iv", "dicon")
+MODELS = (*APT, *BUSES, *_OTHERS, "tdc1", "q8iv", "dicon")
 _MODULES_IN_A_CHAIN, _SWITCH_OUTPUTS = 16, 72
 
 
@@ -53,7 +52,10 @@ def behind_wire(
             simulated, speedup, model, stage, serial, keys.get("counts_per_unit")
         )
     if model == "q8iv":
-        return _switches.QontrolEmulator(simulated, keys.get("modules", _MODULES_IN_A_CHAIN))
+        modules = keys.get("modules", _MODULES_IN_A_CHAIN)
+        return _switches.QontrolEmulator(simulated, modules, keys.get("identity", "Q8iv-0001"))
+    if model == "tdc1":
+        return _taggers.Tdc1Emulator(simulated, speedup)
     if model == "dicon":
         return _switches.DiconEmulator(simulated, _SWITCH_OUTPUTS)
     return _OTHERS[model](simulated)
@@ -77,7 +79,7 @@ def make_emulator(model: str, *, speedup: float = 1.0, seed: int = 0, **keys: An
     table = OpticalTable(4, seed=seed, pair_rate_hz=2e4)
     table.route(["spec"] if model in ("aq6370", "ocean") else ["1", "2"])
     simulated: Any
-    if model in ("ell14", "k10cr1") or keys.get("stage") == "PRM1Z8":
+    if model in ("ell14", "k10cr1", "k10cr2") or keys.get("stage") == "PRM1Z8":
         simulated = SimulatedAxis(table, speed=200.0 if model == "ell14" else 10.0)
     elif model in (*APT, *BUSES):
         simulated = SimulatedStage(table)

@@ -9,6 +9,8 @@ from lab_driver.simulators import SimulatedAxis
 from lab_driver.simulators.emulators._emulator import WIRE_FAULTS, Emulator, Faults
 
 MOTION_FAULTS = (*WIRE_FAULTS, "limit", "stall", "slow")
+# A person stops a move under way: with the stop key, or by cutting the drive.
+STOPS = ("stop_key", "emergency_stop")
 _SLOW_UNITS_S = 1e-3
 
 
@@ -94,10 +96,23 @@ class Controller(Emulator):
     def tick(self) -> bool:
         """Let the motors move."""
         for address, motor in self.motors.items():
-            if motor.update():
+            if motor.moving and self.strikes("emergency_stop"):
+                self.emergency_stop()
+            elif motor.moving and self.strikes("stop_key"):
+                self.stop_key()
+            elif motor.update():
                 self._ended(address, motor)
                 motor.homing = False
         return any(motor.moving for motor in self.motors.values())
+
+    def stop_key(self) -> None:
+        """Stop every motor, as the key on the controller does. The drives stay on."""
+        for motor in self.motors.values():
+            motor.stop()
+
+    def emergency_stop(self) -> None:
+        """Stop every motor, and cut its drive where the controller can."""
+        self.stop_key()
 
     def _ended(self, address: int, motor: Motor) -> None:
         """Tell of the end of a move, as the protocol has it."""

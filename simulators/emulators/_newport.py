@@ -5,13 +5,13 @@ from collections.abc import Mapping
 
 from lab_driver.simulators import SimulatedAxis
 from lab_driver.simulators.emulators._emulator import number
-from lab_driver.simulators.emulators._motor import MOTION_FAULTS, Controller, Motor
+from lab_driver.simulators.emulators._motor import MOTION_FAULTS, STOPS, Controller, Motor
 
 _COMMAND = re.compile(r"(\d{0,3}) *([A-Z]{2}) *(.*)", re.DOTALL | re.ASCII)
 
 
 class _Newport(Controller):
-    FAULTS = (*MOTION_FAULTS, "zero_velocity")
+    FAULTS = (*MOTION_FAULTS, *STOPS, "zero_velocity")
 
     def _setting(self, motor: Motor, name: str) -> float:
         low, high = motor.axis.read_limits()
@@ -42,6 +42,16 @@ class Smc100Emulator(_Newport):
     def _ended(self, address: int, motor: Motor) -> None:
         self._resting[address] = 0x0F if motor.at_limit else 0x32 if motor.homing else 0x33
         motor.homed &= not motor.at_limit
+
+    def stop_key(self) -> None:
+        """Stop every motor. One that was homing is not referenced."""
+        for address, motor in self.motors.items():
+            self._act(address, motor, "ST", None)
+
+    def emergency_stop(self) -> None:
+        """Stop, and disable every axis that has its home."""
+        self.stop_key()
+        self._resting |= {address: 0x3D for address, m in self.motors.items() if m.homed}
 
     def _state(self, address: int) -> int:
         motor = self.motors[address]
@@ -110,6 +120,17 @@ class Esp300Emulator(_Newport):
         self._errors: list[int] = []
         self._on = dict.fromkeys(self.motors, False)
 
+    def stop_key(self) -> None:
+        """Stop every motor. Homing that is cut short leaves error 20."""
+        for address, motor in self.motors.items():
+            self._act(address, motor, "ST", None)
+
+    def emergency_stop(self) -> None:
+        """Turn every motor off, and queue error 4. The positions are kept."""
+        self.stop_key()
+        self._on = dict.fromkeys(self.motors, False)
+        self._errors.append(4)
+
     def _ended(self, address: int, motor: Motor) -> None:
         if motor.at_limit:
             self._errors.append(100 * address + 4)
@@ -138,6 +159,7 @@ class Esp300Emulator(_Newport):
         if name in ("MO", "MF", "ST"):
             self._on[address] = name == "MO" or (name == "ST" and self._on[address])
             if name != "MO":
+                self._errors += [100 * address + 20] * motor.homing
                 motor.stop()
         elif name not in ("OR", "PA", "PR", "VA", "SN", "AC"):
             return 6

@@ -24,6 +24,8 @@ def default_transport() -> Transport:
 class Server:
     """Serves an emulator on a thread until it is closed. Over TCP, the newest client is served.
 
+    ``tcp_port`` lets an emulator come back at its old address; by default a free one is taken.
+
     Attributes
     ----------
     resource : str
@@ -32,13 +34,15 @@ class Server:
         The device of a pseudo-terminal.
     """
 
-    def __init__(self, emulator: Emulator, transport: Transport | None = None) -> None:
+    def __init__(
+        self, emulator: Emulator, transport: Transport | None = None, tcp_port: int = 0
+    ) -> None:
         self.emulator, self.port = emulator, None
         self._client: socket.socket | None = None
         self._stopping = threading.Event()
         transport = transport or default_transport()
         if transport == "tcp":
-            self._listener = socket.create_server(("127.0.0.1", 0))
+            self._listener = socket.create_server(("127.0.0.1", tcp_port))
             self.resource = f"TCPIP::127.0.0.1::{self._listener.getsockname()[1]}::SOCKET"
             emulator.send, step = self._send_tcp, self._step_tcp
         elif transport == default_transport():

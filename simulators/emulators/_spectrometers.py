@@ -20,7 +20,10 @@ def _short(word: str) -> str:
 
 
 class Aq6370Emulator(Emulator):
-    """An AQ6370D that gives its levels in dBm."""
+    """An AQ6370D that gives its levels in dBm.
+
+    A sweep goes to the traces that are writable. As a last user may leave it, only trace B is.
+    """
 
     FAULTS = (*WIRE_FAULTS, "stale")
     _SEPARATORS = rb"[\n;]"
@@ -37,7 +40,8 @@ class Aq6370Emulator(Emulator):
         self._values = {"SENS:WAV:STAR": start, "SENS:WAV:STOP": stop, "SENS:BWID:RES": 1e-10}
         self._values |= {"SENS:SWE:POIN": 1001, "INIT:SMOD": 1}
         self._values |= {"STAT:OPER:EVEN": 0, "STAT:OPER:COND": 0}
-        self._trace = {"X": np.zeros(0), "Y": np.zeros(0)}
+        self._traces = {f"TR{name}": {"X": np.zeros(0), "Y": np.zeros(0)} for name in "ABCDEFG"}
+        self._writable, self.active_trace = {"TRB"}, "TRB"
 
     def connected(self, by_network: bool) -> None:
         """Ask for a login."""
@@ -63,7 +67,12 @@ class Aq6370Emulator(Emulator):
         elif self._needs_login and self._login != "done":
             return
         elif header.endswith("?"):
-            self.reply(answer + "\r\n" if (answer := self._answer(key)) is not None else "")
+            answer = self._answer(key, value.strip())
+            self.reply("" if answer is None else answer + "\r\n")
+        elif key == "TRAC:ACT" and value in self._traces:
+            self.active_trace = value
+        elif key.startswith("TRAC:ATTR:") and words[-1] in self._traces:
+            (self._writable.add if value[:4] == "WRIT" else self._writable.discard)(words[-1])
         elif key == "*CLS":
             self._values["STAT:OPER:EVEN"] = 0
         elif key == "INIT":
@@ -85,11 +94,11 @@ class Aq6370Emulator(Emulator):
         elif key in self._values and (key != "SENS:SWE:POIN" or 101 <= value <= 50001):
             self._values[key] = value
 
-    def _answer(self, key: str) -> str | None:
+    def _answer(self, key: str, trace: str) -> str | None:
         if key == "*IDN":
             return "YOKOGAWA,AQ6370D,emulated,02.08"
-        if key in ("TRAC:X", "TRAC:Y"):
-            return ",".join(f"{value:+.8E}" for value in self._trace[key[-1]])
+        if key in ("TRAC:X", "TRAC:Y") and trace in self._traces:
+            return ",".join(f"{value:+.8E}" for value in self._traces[trace][key[-1]])
         value = (self._values | self._span()).get(key)
         self._values["STAT:OPER:EVEN"] *= key != "STAT:OPER:EVEN"
         return None if value is None else f"{value:+.8E}" if 0 < value < 1 else f"{value:.0f}"
@@ -104,7 +113,8 @@ class Aq6370Emulator(Emulator):
             )
             metres = np.linspace(*ends, int(points))
             milliwatts = 1e-9 * np.interp(1e9 * metres, seen.wavelength_nm, seen.intensity)
-            self._trace = {"X": metres, "Y": 10 * np.log10(milliwatts.clip(1e-21))}
+            swept = {"X": metres, "Y": 10 * np.log10(milliwatts.clip(1e-21))}
+            self._traces |= dict.fromkeys(self._writable, swept)
 
 
 class HdxEmulator(Emulator):

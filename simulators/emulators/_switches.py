@@ -8,18 +8,27 @@ from lab_driver.simulators.emulators._emulator import Emulator, number
 
 
 class QontrolEmulator(Emulator):
-    """A chain of Q8iv modules. That an output beyond its limit falls to 0 is our own choice."""
+    """A chain of Qontrol modules.
 
-    _FULL_V, _FULL_MA = 12.0, 24.0
+    Our own choices: an output beyond its limit falls to 0, and the modules behind the first are
+    out of reach until the chain has been reset.
+    """
 
-    def __init__(self, heaters: SimulatedHeaters, modules: int = 1) -> None:
+    _FULL_V = 12.0
+
+    def __init__(
+        self, heaters: SimulatedHeaters, modules: int = 1, identity: str = "Q8iv-0001"
+    ) -> None:
         super().__init__()
+        self._identity, self._model = identity, identity.partition("-")[0]
+        self._full_ma = {"Q8iv": 24.0, "Q8b": 83.333333}.get(self._model, 100.0)
         self.heaters, self._channels = heaters, range(8 * modules)
         self._reset()
 
     def _reset(self) -> None:
         self._limits = {"v": dict.fromkeys(self._channels, self._FULL_V)}
-        self._limits["i"] = dict.fromkeys(self._channels, self._FULL_MA)
+        self._limits["i"] = dict.fromkeys(self._channels, self._full_ma)
+        self._reachable = self._channels[:8]
         for channel in self._channels:
             self.heaters.apply(channel, 0.0)
 
@@ -31,8 +40,11 @@ class QontrolEmulator(Emulator):
     def _obey(self, command: bytes) -> None:
         text = command.decode("latin-1").lower().replace(" ", "")
         modules = range(len(self._channels) // 8)
-        fixed = {"id?": "Q8iv-0001", "vfull?": "12 V", "ifull?": "24 mA", "nup=0": "OK"}
-        fixed["nupall?"] = "\n".join(f"Q8iv-{k + 1:04X}:{k}" for k in modules)
+        if text == "nup=0":
+            self._reachable = self._channels
+        fixed = {"id?": self._identity, "vfull?": "12 V", "nup=0": "OK"}
+        fixed["ifull?"] = f"{self._full_ma:g} mA"
+        fixed["nupall?"] = "\n".join(f"{self._model}-{k + 1:04X}:{k}" for k in modules)
         parts = re.fullmatch(r"([vi])(max|vec)?(all|\d{1,4})(?:\?|=(.+))", text, re.ASCII)
         self.reply((fixed.get(text) or (self._act(*parts.groups()) if parts else "E10:00")) + "\n")
 
@@ -41,7 +53,7 @@ class QontrolEmulator(Emulator):
         given = [number(value) for value in (values or "0").split(",")]
         if kind == "vec":
             channels = list(range(channels[0], channels[0] + len(given)))
-        if channels[-1] not in self._channels:
+        if channels[-1] not in self._reachable:
             return f"E12:{channels[-1]:02d}"
         heaters = self.heaters
         if values is None:
@@ -54,6 +66,8 @@ class QontrolEmulator(Emulator):
             if kind == "max":
                 self._limits[quantity][channel] = value
                 continue
+            if quantity == "i" and self._model != "Q8iv":
+                return f"E10:{channel:02d}"
             volts = value if quantity == "v" else value * heaters.resistance_ohm(channel) / 1000
             milliamps = 1000 * volts / heaters.resistance_ohm(channel)
             over = (volts > self._limits["v"][channel], milliamps > self._limits["i"][channel])

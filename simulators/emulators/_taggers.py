@@ -18,28 +18,49 @@ _MODES = {"singles": 0, "pairs": 1, "timestamp": 3}
 class Tdc1Emulator(Emulator):
     """A TDC1. Two fillers for each wrap of the clock, and pairs within a tick, are our choice.
 
-    An overflow makes the stream slip by two bytes.
+    An overflow makes the stream slip by two bytes. Nothing promises that a reply waits for the
+    tags, so here it does not: the last of them come 15 ms after the gate, or at ``abort``.
     """
 
     FAULTS = (*WIRE_FAULTS, "overflow")
     _SEPARATORS = rb"[\r\n;]"
 
-    def __init__(self, tagger: SimulatedTagger) -> None:
+    def __init__(self, tagger: SimulatedTagger, speedup: float = 1.0) -> None:
         super().__init__()
-        self._tagger = tagger
+        self._tagger, self._speedup = tagger, speedup
         tagger._warm_up()
         self.power_cycle()
 
     def power_cycle(self) -> None:
         """Go back to counting singles."""
         self._settings: dict[str, object] = {"mode": 0, "time": 1000, "level": "NIM", "refclk": 0}
+        self._last_tags, self._due = b"", 0.0
+
+    def tick(self) -> bool:
+        """Send the last tags when they are due."""
+        if self._last_tags and time.monotonic() >= self._due:
+            tags, self._last_tags = self._last_tags, b""
+            if self.plugged:
+                self.send(tags)
+        return bool(self._last_tags)
+
+    def _gate(self, gate_s: float) -> None:
+        data, dropped = self._count(gate_s), self.struck["drop"]
+        held = len(data) // 20 * 4 * (self._settings["mode"] == _MODES["timestamp"])
+        self.reply(data[: len(data) - held])
+        if held and self.struck["drop"] == dropped:
+            self._last_tags = data[-held:]
+            self._due = time.monotonic() + gate_s / self._speedup + 0.015
 
     def _obey(self, command: bytes) -> None:
         name, _, value = command.decode("latin-1").lower().partition(" ")
         if name == "*idn?":
             self.reply("S-Fifteen TDC1 emulated\r\n")
         elif name == "counts?":
-            self.reply(self._count(int(self._settings["time"]) / 1000 or 0.1))  # type: ignore[call-overload]
+            self._gate(int(self._settings["time"]) / 1000 or 0.1)  # type: ignore[call-overload]
+        elif name == "abort":
+            self._due = 0.0
+            self.tick()
         elif name.endswith("?") and name[:-1] in self._settings:
             self.reply(f"{self._settings[name[:-1]]}\r\n")
         elif name in _MODES:

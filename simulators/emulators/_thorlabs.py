@@ -4,26 +4,36 @@ import re
 import struct
 
 from lab_driver.simulators import SimulatedAxis
-from lab_driver.simulators.emulators._motor import MOTION_FAULTS, Controller, Motor
+from lab_driver.simulators.emulators._motor import MOTION_FAULTS, STOPS, Controller, Motor
 
 # Counts for each unit, and for each unit a second. The first of a model is its usual stage.
+_SERVO = {
+    "Z8": (34554.96, 772981.37),
+    "Z9": (34554.9, 772981.37),
+    "PRM1": (1919.641858, 42941.66),
+}
 _SCALES: dict[str, dict[str, tuple[float, float]]] = {
-    "kdc101": {
-        "Z8": (34304, 767367.49),
-        "Z9": (34554.9, 772981.37),
-        "PRM1": (1919.641858, 42941.66),
-    },
+    "kdc101": _SERVO,
+    "tdc001": _SERVO,
     "kbd101": {"DDSM": (2000, 13421.77), "DDS": (20000, 134217.73)},
+    "kst101": {"ZST": (2008645.63, 107824097.5), "ZFS": (2184533.33, 117265749.2)},
+    "lts": {"LTS": (409600, 21987328)},
     "k10cr1": {"K10": (409600 / 3, 7329109)},
+    "k10cr2": {"K10": (409600 / 3, 7329109)},
 }
 # Parameters that are only stored: the message that sets each, and its size after the channel.
 _STORED = {0x0413: 12, 0x0416: 20, 0x043A: 4, 0x0440: 12, 0x0423: 14, 0x0445: 4, 0x0450: 4}
 
 
 class AptEmulator(Controller):
-    """A KDC101, a KBD101 or a K10CR1."""
+    """An APT controller with one axis.
 
-    FAULTS = (*MOTION_FAULTS, "early_end", "no_end", "zero_velocity")
+    Attributes
+    ----------
+    hardware_version : int
+    """
+
+    FAULTS = (*MOTION_FAULTS, *STOPS, "early_end", "no_end", "zero_velocity", "fault_frame")
 
     def __init__(
         self,
@@ -43,7 +53,9 @@ class AptEmulator(Controller):
         self._counts = counts_per_unit or counts
         self._velocity = velocity * self._counts / counts
         self._model, self._serial, self._motor = model.upper(), serial, self.motors[1]
-        self._held = b""
+        if model == "lts":
+            self._model = stage or "LTS150"
+        self._held, self.hardware_version = b"", 3
         self.power_cycle()
 
     def power_cycle(self) -> None:
@@ -55,6 +67,20 @@ class AptEmulator(Controller):
         self._stored[0x0416] = struct.pack("<H4lH", 2, 1000, 0, 400, speed, 2)
         self._stored[0x0440] = struct.pack("<2H2l", 2, 1, speed, 0)
         self._enabled = True
+
+    def stop_key(self) -> None:
+        """Stop, and tell of it."""
+        super().stop_key()
+        self.reply(self._frame(0x0466, self._status()))
+
+    def emergency_stop(self) -> None:
+        """Disable the channel, in silence."""
+        self._motor.stop()
+        self._enabled = False
+
+    def report_fault(self, text: str = "emulated fault") -> None:
+        """Send a fault frame, unasked."""
+        self.reply(self._frame(0x0081, struct.pack("<HH64s", 0x0453, 1, text.encode())))
 
     def _next_command(self) -> bytes | None:
         while len(self._input) >= 6 and self._input[5] != 0x01:
@@ -92,8 +118,11 @@ class AptEmulator(Controller):
     def _obey(self, command: bytes) -> None:
         message, payload, motor = int.from_bytes(command[:2], "little"), command[6:], self._motor
         if message == 0x0005:
-            about = (self._serial, self._model.encode(), 16, 1, 0, 3, 0, b"emulated", 1, 0, 1)
-            self._answer(0x0006, struct.pack("<l8sH4B60sHHH", *about))
+            about = (self._serial, self._model.encode(), 16, 1, 0, 3, 0, b"emulated")
+            self._answer(0x0006, struct.pack("<l8sH4B60sHHH", *about, self.hardware_version, 0, 1))
+        elif message == 0x0480 and self._model == "K10CR2":
+            # Twice the usual length, and addressed to nobody.
+            self.reply(struct.pack("<HHBB", 0x0481, 28, 0x80, 0x50) + self._status() + bytes(14))
         elif message in (0x0480, 0x0490):
             self._answer(message + 1, self._status())
         elif message in (0x0411, 0x0429):
@@ -117,6 +146,9 @@ class AptEmulator(Controller):
 
     def _start(self, message: int, distance: float) -> None:
         motor = self._motor
+        if message != 0x0443 and self.strikes("fault_frame"):
+            self.report_fault()
+            return
         if message != 0x0443 and self.strikes("zero_velocity"):
             self._stored[0x0413] = bytes(12)
         stored = self._stored[0x0440][4:8] if message == 0x0443 else self._stored[0x0413][8:]

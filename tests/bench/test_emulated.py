@@ -41,12 +41,12 @@ def test_the_hidden_matrix_is_recovered(emulated_bench, tmp_path, protocol, mode
     assert error < min(4 * result.error + bias, 0.05)
     assert error < 4 * result.error or any("multi-pair" in each for each in result.warnings)
     assert result.model_fits
-    assert "counts_per_mm=34304" in (tmp_path / "documents-001.jsonl").read_text()
+    assert "counts_per_mm=34554.96" in (tmp_path / "documents-001.jsonl").read_text()
 
 
 def test_a_pulled_cable_names_the_stage_and_the_run_resumes(emulated_bench, tmp_path):
     served = emulated_bench(2, transport="tcp", measurement=SHORT | {"calibrate": False}, **NEAR)
-    served.content["stages"][0]["timeout_s"] = 0.3
+    served.content["stages"][0] |= {"timeout_s": 0.3, "reconnect_s": 0.0}
     served.emulators["stage1"].inject("unplug", after=70)
     with pytest.raises(InstrumentError, match=r"(?s)stage1 .*--resume"):
         characterize(served.content, tmp_path)

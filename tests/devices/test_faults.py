@@ -12,6 +12,7 @@ from lab_driver.simulators.emulators import make_emulator
 
 CASES = ["kdc101", "k10cr1", "smc100", "esp300", "ell14", *OTHERS]
 CANNOT_BE_MENDED = {"limit": "limit|out of range", "slow": "too slow|stalled"}
+STOPS = ("stop_key", "emergency_stop", "fault_frame")
 
 pytestmark = pytest.mark.filterwarnings("ignore::lab_driver.errors.LabDriverWarning")
 
@@ -30,7 +31,7 @@ def recovers(case, fault, after, transport):
         return emulator.struck[fault]
 
 
-PASSING = [pair for pair in faults(CASES, *CANNOT_BE_MENDED) if pair != ("ell14", "stall")]
+PASSING = [pair for pair in faults(CASES, *CANNOT_BE_MENDED, *STOPS) if pair != ("ell14", "stall")]
 
 
 @pytest.mark.parametrize(("case", "fault"), PASSING)
@@ -46,8 +47,8 @@ def test_a_fault_at_any_point_of_the_exchange_is_mended(case, fault):
 
 
 @pytest.mark.parametrize("case", ["kdc101", "smc100", "esp300"])
-def test_a_power_cut_in_mid_move_is_mended_by_homing(case):
-    with wired(case, speedup=20) as (driver, emulator):
+def test_a_power_cut_in_mid_move_is_mended_by_homing_where_the_lab_allows_it(case):
+    with wired(case, speedup=20, rehome="always") as (driver, emulator):
         work(case, driver, emulator, 0)
         emulator.inject("power_cycle", after=12)
         with pytest.warns(UserWarning, match="lost its home"):

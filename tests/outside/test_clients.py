@@ -35,8 +35,8 @@ AXES = {
         stage = KDC101(serial_port=port, home=False)
         stage.home()
         while not stage.status["homed"]: time.sleep(0.05)
-        stage.move_absolute(7 * 34304)
-        while stage.status["position"] != 7 * 34304: time.sleep(0.05)
+        stage.move_absolute(241885)
+        while stage.status["position"] != 241885: time.sleep(0.05)
         """,
     ),
     "pylablib, APT": (

@@ -1,5 +1,6 @@
 """Each driver against its emulator."""
 
+import re
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,7 +15,12 @@ AXES = {
     "kdc101-z9": {"stage": "Z925"},
     "kdc101-prm": {"stage": "PRM1Z8"},
     "kbd101": {"stage": "DDSM50"},
+    "tdc001": {"stage": "Z825"},
+    "kst101": {"stage": "ZST225"},
+    "kst101-zfs": {"stage": "ZFS25"},
+    "lts": {"stage": "LTS300"},
     "k10cr1": {},
+    "k10cr2": {},
     "smc100": {"address": 2},
     "conex-cc": {},
     "esp300": {"axis": 2},
@@ -22,12 +28,12 @@ AXES = {
 }
 OTHERS = ("tdc1", "aq6370", "ocean", "q8iv", "sc10", "dicon")
 BRISK = {"timeout_s": 0.5, "poll_s": 0.002, "command_gap_s": 0.0, "settle_s": 0.0, "stall_s": 0.3}
-BRISK |= {"speedup": 1000.0, "move_timeout_s": 2.0}
+BRISK |= {"speedup": 1000.0, "move_timeout_s": 2.0, "reconnect_s": 0.0}
 
 
 @contextmanager
 def wired(case, transport="tcp", speedup=1000, **keys):
-    model, described = case.removesuffix("-z9").removesuffix("-prm"), AXES.get(case, {})
+    model, described = re.sub("-(z9|prm|zfs)$", "", case), AXES.get(case, {})
     if model == "ocean":
         import pytest
 
