@@ -8,7 +8,7 @@ LINKS := lab_driver/devices lab_driver/plans lab_driver/simulators
 .PHONY: demo test benchmarks links
 
 demo: .venv/installed
-	$(BIN)/lab-driver demo
+	$(BIN)/lab-driver demo --flaws ordinary
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n auto

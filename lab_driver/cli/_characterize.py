@@ -1,6 +1,6 @@
 """The commands ``demo``, ``init``, ``characterize`` and ``analyze``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -32,7 +32,7 @@ LiveOption = Annotated[
 ]
 
 _ESTIMATE_INTERVAL_S = 30.0
-_LARGEST_PRINTED = 8
+_MOST_COLUMNS, _MOST_ROWS = 8, 24
 
 
 def demo(
@@ -41,6 +41,12 @@ def demo(
     ] = None,
     protocol: Annotated[ProtocolName, typer.Option(help="How to measure.")] = "two-photon",
     seed: SeedOption = 0,
+    flaws: Annotated[
+        Literal["none", "ordinary"],
+        typer.Option(
+            help="Ordinary: loss inside, unlike polarizations, wander, dead time and so on."
+        ),
+    ] = "none",
     spectra: Annotated[
         list[Path] | None,
         typer.Option("--spectrum", help="A measured spectrum for the next source. Repeatable."),
@@ -59,6 +65,7 @@ def demo(
             modes,
             protocol=protocol,
             seed=seed,
+            flaws=flaws,
             spectra=spectra or (),
             out=out,
             callbacks=[_figure(out)] if live else [],
@@ -155,6 +162,14 @@ def analyze(
         Literal["joint", "stepwise", "laing-obrien", "gaussian", "uncalibrated"] | None,
         typer.Option(help="By default the run's own, or else joint."),
     ] = None,
+    model: Annotated[
+        Literal["auto", "unitary", "lossy"] | None,
+        typer.Option(help="The kind of matrix. By default auto: the flaws that the counts show."),
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(help='Leave out "scan 1,2", "input 3" or "output 2". Repeatable.'),
+    ] = None,
     bootstrap: Annotated[
         int | None, typer.Option(min=0, help="Bootstrap replicates; 0 skips the resampling.")
     ] = None,
@@ -169,8 +184,14 @@ def analyze(
     """Find the matrix from a stored run or from count tables."""
     from lab_driver import offline
 
-    given = {"method": method, "bootstrap": bootstrap, "envelope": envelope, "seed": seed}
-    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    given: dict[str, Any] = {
+        "method": method,
+        "bootstrap": bootstrap,
+        "envelope": envelope,
+        "seed": seed,
+    }
+    given |= {"model": model, "exclude": exclude or None}
+    options = {key: value for key, value in given.items() if value is not None}
     with progress() as update:
         outcome = offline.analyze(path, out, reading=reading, progress=update, **options)
     _print(outcome, as_json)
@@ -196,12 +217,12 @@ def _tell() -> Callable[["LiveAnalysis"], None]:
 
 def _print(outcome: "Outcome", as_json: bool, **places: str) -> None:
     from lab_driver.formats._internal import matrix_to_json, result_to_json
-    from lab_driver.optics import frobenius_error
+    from lab_driver.optics import transfer_error
 
     result = outcome.result
     payload, lines = result_to_json(result), _summary(result)
     if outcome.truth is not None:
-        distance = frobenius_error(result.unitary, outcome.truth)
+        distance = transfer_error(result.matrix, outcome.truth)
         payload |= {"truth": matrix_to_json(outcome.truth), "true_error": distance}
         lines.append(f"true error: {distance:.2g}")
     paths = {"run": outcome.run, "report": outcome.report}
@@ -211,16 +232,32 @@ def _print(outcome: "Outcome", as_json: bool, **places: str) -> None:
     emit(as_json, payload | places, "\n".join(lines))
 
 
+def _ports_table(
+    inputs: Sequence[int], outputs: Sequence[int], cells: list[list[str]]
+) -> list[str]:
+    if len(inputs) > _MOST_COLUMNS or len(outputs) > _MOST_ROWS:
+        return []
+    rows = ([f"out {port + 1}", *row] for port, row in zip(outputs, cells, strict=True))
+    return [table(["", *(f"in {port + 1}" for port in inputs)], rows), ""]
+
+
 def _summary(result: "Result") -> list[str]:
-    modes, lines = len(result.unitary), []
-    if modes <= _LARGEST_PRINTED:
-        rows = [
-            [f"out {port}", *(f"{z.real:+z.4f}{z.imag:+z.4f}i" for z in row)]
-            for port, row in enumerate(result.unitary, 1)
-        ]
-        lines += [table(["", *(f"in {port + 1}" for port in range(modes))], rows), ""]
-    lines += [f"method: {result.method}", f"mode matching γ: {result.gamma}"]
+    from lab_driver._caveats import part_in_words
+
+    entries = [[f"{z.real:+z.4f}{z.imag:+z.4f}i" for z in row] for row in result.matrix]
+    lines = _ports_table(result.inputs, result.outputs, entries)
+    if moduli := result.moduli:
+        sizes = [[f"{size:.4f}".replace("nan", "?") for size in row] for row in moduli.values]
+        if shown := _ports_table(moduli.inputs, moduli.outputs, sizes):
+            lines += ["amplitudes, with the ports whose phases are open:", *shown]
+    kind = result.model.kind if result.unitary is not None else f"only {part_in_words(result)}"
+    lines += [f"method: {result.method}", f"matrix: {kind}", f"mode matching γ: {result.gamma}"]
     lines.append(f"model fits: {'yes' if result.model_fits else 'NO'}")
-    if result.error is not None:
+    if result.statistical_error is not None and result.systematic_error is not None:
+        lines.append(
+            f"error bars: {result.whole_error:.2g} (Frobenius norm): statistical "
+            f"{result.statistical_error:.2g}, systematic {result.systematic_error:.2g}"
+        )
+    elif result.error is not None:
         lines.append(f"error bars: {result.error:.2g} (Frobenius norm)")
-    return lines
+    return lines + [f"- {line}" for line in result.verdict]

@@ -70,8 +70,14 @@ ImaginaryOption = Annotated[
 
 def read_unitary(matrix: str, imaginary: Path | None, reading: Any) -> tuple[Any, float]:
     """Return the nearest unitary to a MATRIX argument and its distance, and warn if it moved."""
+    from lab_driver.decomposition._internal import unitary_of
     from lab_driver.formats import read_matrix
+    from lab_driver.formats._internal import result_if_any
 
+    if not imaginary and (result := result_if_any(matrix)):
+        unitary, distance, notes = unitary_of(result, matrix)
+        warn(notes)
+        return unitary, distance
     return made_unitary(read_matrix(matrix, imaginary=imaginary, options=reading), matrix)
 
 

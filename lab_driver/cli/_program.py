@@ -108,6 +108,7 @@ def program(
 ) -> None:
     """Set the hardware to a unitary."""
     from lab_driver import bench as assembly
+    from lab_driver._caveats import unfit
     from lab_driver.formats._internal import result_to_json
 
     unitary, _ = read_unitary(matrix, imaginary, reading)
@@ -156,6 +157,7 @@ def program(
         verdict = "within" if checks[last]["agrees"] else "outside"
         lines += ["", table(["round", "fidelity", "95 % interval", "report"], rows), ""]
         lines += [f"left at round {last}: the target is {verdict} its error bars", _BLIND]
+        lines += [*result.verdict, *unfit(result, "the measured matrix")]
         warn(result.warnings)
     emit(as_json, payload, "\n".join(lines))
 

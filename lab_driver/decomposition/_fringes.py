@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lab_driver._caveats import warn_all
 from lab_driver._types import Floats
 from lab_driver.decomposition._hardware import Hardware, least_squares
 from lab_driver.decomposition._layout import Layout
 from lab_driver.errors import RunError
 
 _STRETCHES = np.linspace(0.5, 1.7, 121)
-_TRIALS, _PASSES, _STARTS = 12, 6, 8
+_TRIALS, _PASSES, _STARTS, _STEPS = 12, 6, 8, 25
 _SETTINGS_AT_ONCE = 64
 _WORST_RESIDUAL = 0.02
 # Some combinations act as port phases. This keeps them where they were.
@@ -127,15 +128,16 @@ def fit_fringes(
     prior = np.full((3, parts), 30 * _PRIOR)
     prior[0, free] = _PRIOR
     rng, best, residual = np.random.default_rng(0), start.ravel(), np.inf
+    converged = False
     for attempt in range(_STARTS):
         guess = start.copy()
         guess[0, free] = rng.uniform(-np.pi, np.pi, len(free)) * (attempt > 1)
         for _ in range(_PASSES * bool(attempt)):
             _coarse_pass(hardware, angles + start[1] * heating, guess[0], free, shares)
         guess[0] = _centred(guess[0], hardware)
-        x = least_squares(rows, guess.ravel(), prior.ravel(), 25)[0]
+        x, _, settled = least_squares(rows, guess.ravel(), prior.ravel(), _STEPS)
         if (misfit := np.sqrt(sum(r @ r for r, _ in rows(x)) / shares.size)) < residual:
-            best, residual = x, float(misfit)
+            best, residual, converged = x, float(misfit), settled
         if residual < _WORST_RESIDUAL / 2:
             break
     if residual > _WORST_RESIDUAL:
@@ -143,6 +145,10 @@ def fit_fringes(
             f"the fringes do not fit the layout ({layout}): the output probabilities are off by "
             f"{residual:.2g}. Check which actuator sets which element, and the count rates"
         )
+    if not converged:
+        best, _, converged = least_squares(rows, best, prior.ravel(), 4 * _STEPS)
+        residual = float(np.sqrt(sum(r @ r for r, _ in rows(best)) / shares.size))
+    warn_all(["the fit of the fringes did not converge: verify what it sets"] * (not converged))
     shifts, stretches, _ = np.split(best, 3)
     factors = dict(zip(hardware.names.tolist(), (1 + stretches).tolist(), strict=True))
     return hardware.settings(_centred(shifts, hardware), names), factors, residual

@@ -1,6 +1,8 @@
 """A layout built of imperfect parts, with derivatives, and the least squares that fit it."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -101,10 +103,22 @@ class Hardware:
         return product, by_angle, by_flaw
 
 
+# A fit that runs out of steps while each still gains this share of its cost has not converged.
+_SETTLED = 1e-3
+
+
+class Minimum(NamedTuple):
+    """Where `least_squares` ended, the sum of squares there, and whether it had stopped falling."""
+
+    x: Floats
+    cost: float
+    converged: bool
+
+
 def least_squares(
     rows: Callable[[Floats], Rows], start: Floats, prior: Floats, iterations: int = 60
-) -> tuple[Floats, float]:
-    """Minimise the squared residuals plus ``(prior × x)²``, and return x and that sum.
+) -> Minimum:
+    """Minimise the squared residuals plus ``(prior × x)²``.
 
     ``rows(x)`` gives residuals and their Jacobian in pieces, since a large mesh's would not fit in
     memory at once.
@@ -119,6 +133,7 @@ def least_squares(
 
     x, damping = start, 1e-3
     cost, slope, bend = normal(x)
+    gain = cost
     for _ in range(iterations):
         step = np.linalg.solve(bend + damping * bend.diagonal().mean() * np.eye(len(x)), -slope)
         trial = normal(x + step)
@@ -126,7 +141,7 @@ def least_squares(
             gain, x, damping = cost - trial[0], x + step, max(damping / 10, 1e-13)
             cost, slope, bend = trial
             if gain < 1e-7 * cost:
-                break
+                return Minimum(x, cost, True)
         elif (damping := damping * 10) > 1e3:
-            break
-    return x, cost
+            return Minimum(x, cost, math.isfinite(cost))
+    return Minimum(x, cost, gain < _SETTLED * cost)

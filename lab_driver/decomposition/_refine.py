@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lab_driver._caveats import warn_all
 from lab_driver._types import Floats, Matrix
 from lab_driver.decomposition._hardware import Hardware, least_squares
 from lab_driver.decomposition._layout import Layout
@@ -28,6 +29,7 @@ class _Hypothesis(NamedTuple):
     cost: float
     conjugated: tuple[bool, ...]
     errors: Floats
+    converged: bool = True
 
 
 def _flat(matrices: Matrix) -> Floats:
@@ -80,11 +82,13 @@ class Refiner:
             distances = np.array([np.linalg.norm(each - expected) for each in both])
             for flipped in np.flatnonzero(distances < 2 * distances.min() + 0.1):
                 readings = (*old.conjugated, bool(flipped))
-                errors, cost = least_squares(
+                errors, cost, converged = least_squares(
                     partial(self._misfit, readings), old.errors, self._prior
                 )
-                found.append(_Hypothesis(cost, readings, errors))
+                found.append(_Hypothesis(cost, readings, errors, converged))
         self._hypotheses = sorted(found, key=lambda each: each.cost)[:_HYPOTHESES]
+        if not self._hypotheses[0].converged:
+            warn_all(["the fit of the bench's errors did not converge: this round may not help"])
         offsets, flaws = np.split(self._hypotheses[0].errors, 2)
         moved = best_angles(
             hardware, angles + offsets, flaws, hardware.places(settings), self._target
@@ -114,7 +118,9 @@ def best_angles(
         yield _blind_to_ports(model, by_angle[free], target, unit)
 
     reluctance = np.full(len(free), _RELUCTANCE_TO_MOVE)
-    return angles + spread @ least_squares(rows, np.zeros(len(free)), reluctance, 200)[0]
+    moves, _, converged = least_squares(rows, np.zeros(len(free)), reluctance, 200)
+    warn_all(["the search for better settings did not converge"] * (not converged))
+    return angles + spread @ moves
 
 
 def _whitening(measured: Matrix, replicates: Matrix | None) -> Floats:

@@ -1,13 +1,16 @@
 """From a matrix as people have it to an exact unitary."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._caveats import lossy_inside, part_in_words, unfit
 from lab_driver._types import Matrix
 from lab_driver.errors import InputError
 
 # Rounding to two decimals moves the singular values of a small matrix by about 0.01.
-_TOLERANCE = 0.02
+UNITARY_TOLERANCE = 0.02
 _ROUNDING = 1e-13
 # A move smaller than this is the last digits of a text file, and not worth a remark.
 NEGLIGIBLE_DISTANCE = 1e-9
@@ -45,15 +48,33 @@ def as_unitary(matrix: ArrayLike, name: str = "the matrix") -> tuple[Matrix, flo
     if abs(array).max() < 2 and abs(array.conj().T @ array - np.eye(rows)).max() < _ROUNDING:
         return array, 0.0
     left, singular, right = np.linalg.svd(array)
-    if not abs(singular - 1).max() <= _TOLERANCE:
+    if not abs(singular - 1).max() <= UNITARY_TOLERANCE:
         advice = ""
-        if singular[-1] > (1 - _TOLERANCE) * singular[0]:
+        if singular[-1] > (1 - UNITARY_TOLERANCE) * singular[0]:
             advice = f". Divided by {singular.mean():.6g} it would be unitary"
         raise InputError(
             f"{name} is not unitary: its singular values run from {singular[-1]:.4g} to "
-            f"{singular[0]:.4g}, and all must be within {_TOLERANCE} of 1{advice}"
+            f"{singular[0]:.4g}, and all must be within {UNITARY_TOLERANCE} of 1{advice}"
         )
     return left @ right, float(np.linalg.norm(singular - 1))
+
+
+def unitary_of(result: Any, name: str = "the result") -> tuple[Matrix, float, list[str]]:
+    """Return a result's unitary, how far that is from its matrix, and what its user must know.
+
+    Raises
+    ------
+    InputError
+        If only a part of a device was measured.
+    """
+    if result.unitary is None:
+        raise InputError(
+            f"{name} holds only a part of a device, {part_in_words(result)}, and a circuit needs a "
+            "whole unitary: measure the other ports"
+        )
+    unitary = as_unitary(result.unitary, name)[0]
+    notes = [*unfit(result, name), *lossy_inside(result, name)]
+    return unitary, float(np.linalg.norm(result.matrix - unitary)), notes
 
 
 def describe_move(distance: float, name: str = "the matrix") -> str:

@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._caveats import lossy_inside, part_in_words, unfit, warn_all
 from lab_driver.characterization import Result
 from lab_driver.errors import InputError
 from lab_driver.formats._new_file import write_new_text
 from lab_driver.formats._text import MEGABYTE, PathLike, read_text
 
 RESULT_FORMAT = "lab_driver.result"
-RESULT_VERSION = 1
+RESULT_VERSION = 2
 COMPARISON_VERSION = 1
 MAX_JSON_BYTES = 1000 * MEGABYTE
 
@@ -57,7 +58,7 @@ def to_json(value: Any) -> Any:
 def result_to_json(result: Result) -> dict[str, Any]:
     """Return a result as the commands print it: all but the replicates and the fitted curves."""
     names = [field.name for field in dataclasses.fields(result) if field.name not in _BULKY_FIELDS]
-    return {name: _field_to_json(result, name) for name in names} | {"error": to_json(result.error)}
+    return {name: _field_to_json(result, name) for name in (*names, "error", "whole_error")}
 
 
 def comparison_to_json(comparison: Any) -> dict[str, Any]:
@@ -69,9 +70,14 @@ def comparison_to_json(comparison: Any) -> dict[str, Any]:
 def save_result(result: Result, path: PathLike) -> Path:
     """Write a result, with its replicates and fitted curves, to a new JSON file."""
     content = {"format": RESULT_FORMAT, "version": RESULT_VERSION} | result_to_json(result)
-    content |= {name: _field_to_json(result, name) for name in sorted(_BULKY_FIELDS)}
+    twice = {"matrix_replicates"} if _same(result.matrix_replicates, result.replicates) else set()
+    content |= {name: _field_to_json(result, name) for name in sorted(_BULKY_FIELDS - twice)}
     entries = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items())
     return write_new_text(path, "{\n" + ",\n".join(entries) + "\n}\n")
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first is second or np.array_equal(first, second)
 
 
 def load_result(path: PathLike) -> Result:
@@ -97,9 +103,23 @@ def result_from_json(content: Any, file: Path) -> Result:
         raise InputError(f'{file}: not a result, since it has no "unitary"')
     if "format" in content:
         check_version(file, content, RESULT_FORMAT, RESULT_VERSION)
+    if content["unitary"] is None and content.get("matrix") is None:
+        raise InputError(f"{file}: holds neither a unitary nor a matrix")
     result: Result = _from_json({"method": "unknown", "sigma": None} | content, Result, f"{file}: ")
+    if "matrix_replicates" not in content:
+        result = dataclasses.replace(result, matrix_replicates=result.replicates)
     _check_shapes(result, file)
     return result
+
+
+def matrix_of_result(content: Any, file: Path) -> NDArray[np.complex128]:
+    """Return the unitary in a result's parsed content, or else its part of a device, and warn."""
+    result = result_from_json(content, file)
+    if result.unitary is None:
+        warn_all([*unfit(result, file), f"{file} holds only {part_in_words(result)}"])
+        return result.matrix
+    warn_all([*unfit(result, file), *lossy_inside(result, file)])
+    return result.unitary
 
 
 def result_file(path: PathLike) -> Path:
@@ -203,25 +223,47 @@ def _dataclass_from_json(content: dict[str, Any], kind: Any, place: str) -> Any:
             values[name] = _from_json(content[name], hints[name], place + name, offset)
         elif field.default is field.default_factory is dataclasses.MISSING:
             raise InputError(f"{place}{name} is missing")
-    return kind(**values)
+    try:
+        return kind(**values)
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None
+
+
+def _is_matrix(values: NDArray[Any]) -> bool:
+    return values.ndim == 2 and bool(np.isfinite(values).all())
 
 
 def _check_shapes(result: Result, path: Path) -> None:
-    modes = len(result.unitary)
-    if result.unitary.shape != (modes, modes) or not np.isfinite(result.unitary).all():
+    unitary, matrix = result.unitary, result.matrix
+    if unitary is not None and not (_is_matrix(unitary) and len(unitary) == len(unitary.T)):
         raise InputError(f"{path}: unitary must be a square matrix of finite numbers")
-    for name, shape in (
-        ("sigma", (modes, modes)),
-        ("replicates", (*getattr(result.replicates, "shape", ())[:1], modes, modes)),
-        ("input_transmission", (modes,)),
-        ("output_transmission", (modes,)),
+    if not _is_matrix(matrix):
+        raise InputError(f"{path}: matrix must be a matrix of finite numbers")
+    rows, columns = matrix.shape
+    shapes: dict[str, tuple[int, ...]] = {"inputs": (columns,), "outputs": (rows,)}
+    shapes |= dict.fromkeys(("unitary", "sigma", "matrix_sigma"), matrix.shape)
+    shapes["overlaps"] = (columns, columns)
+    for name in ("replicates", "matrix_replicates"):
+        shapes[name] = (*np.shape(getattr(result, name))[:1], rows, columns)
+    for end in ("", "_sigma"):
+        shapes |= {f"input_transmission{end}": (columns,), f"output_transmission{end}": (rows,)}
+    for name, shape in shapes.items():
+        if (value := getattr(result, name)) is not None and np.shape(value) != shape:
+            raise InputError(f"{path}: {name} does not fit a matrix of {rows} × {columns} ports")
+    measured = result.moduli or result
+    for ports in (result.inputs, result.outputs, measured.inputs, measured.outputs):
+        if len(set(ports)) < len(ports) or not all(0 <= port < 10**6 for port in ports):
+            raise InputError(f"{path}: inputs and outputs must be different ports, counted from 1")
+    if result.moduli and result.moduli.values.shape != (
+        len(measured.outputs),
+        len(measured.inputs),
     ):
-        if (value := getattr(result, name)) is not None and value.shape != shape:
-            raise InputError(f"{path}: {name} does not fit a matrix of {modes} ports")
-    if any(not 0 <= port < modes for entry in result.undetermined_phases for port in entry):
-        raise InputError(f"{path}: undetermined_phases names a port outside 1 to {modes}")
+        raise InputError(f"{path}: moduli.values does not fit its ports")
+    for output, port in result.undetermined_phases:
+        if output not in measured.outputs or port not in measured.inputs:
+            raise InputError(f"{path}: undetermined_phases names a port that the result lacks")
     for fit in result.fits:
         grid = (len(fit.outputs), len(fit.delay_fs))
-        shapes = (fit.outputs, fit.delay_fs, fit.exposure, fit.counts, fit.expected)
-        if [array.shape for array in shapes] != [(grid[0], 2), grid[1:], grid[1:], grid, grid]:
+        arrays = (fit.outputs, fit.delay_fs, fit.exposure, fit.counts, fit.expected)
+        if [array.shape for array in arrays] != [(grid[0], 2), grid[1:], grid[1:], grid, grid]:
             raise InputError(f"{path}: fits holds arrays whose shapes do not agree")

@@ -24,6 +24,8 @@ def read_mat(path: Path, start: bytes, name: str | None) -> Any:
         found = dict(_mat_variables(path, path.read_bytes()))
     matrices = [key for key, value in found.items() if value.ndim == 2 and min(value.shape) > 1]
     chosen = [name] if name else matrices or list(found)
+    if "matrix" in chosen and "lab_driver_format_version" in found:
+        chosen = ["matrix"]
     if len(chosen) > 1 and "unitary" in chosen:
         chosen = ["unitary"]
     if len(chosen) != 1 or chosen[0] not in found:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lab_driver._types import Matrix
 from lab_driver.errors import InputError
-from lab_driver.formats._json import matrix_from_json, read_json, result_file, result_from_json
+from lab_driver.formats._json import matrix_from_json, matrix_of_result, read_json, result_file
 from lab_driver.formats._matlab import read_mat
 from lab_driver.formats._new_file import new_file
 from lab_driver.formats._numbers import plain_number
@@ -112,7 +112,7 @@ def _read_file(path: Path, options: ReadOptions) -> Any:
         content = read_json(path)
         if isinstance(content, dict) and "unitary" in content:
             return (
-                result_from_json(content, path).unitary
+                matrix_of_result(content, path)
                 if "gamma" in content
                 else matrix_from_json(content["unitary"], f"{path}: unitary")
             )
@@ -162,7 +162,10 @@ def _entry(rows: Rows, cell: str, line: int, column: int, decimal: DecimalMark) 
 
 
 def write_matrix(matrix: ArrayLike, path: PathLike, **others: Any) -> Path:
-    """Write a new ``.npy``, ``.mat`` or ``.csv`` file. Only ``.mat`` holds the ``others`` too."""
+    """Write a new ``.npy``, ``.mat`` or ``.csv`` file. Only ``.mat`` holds the ``others`` too.
+
+    There the matrix is called ``unitary``, or ``matrix`` if one of the others takes that name.
+    """
     values, suffix = np.asarray(matrix, dtype=complex), Path(path).suffix.lower()
     if suffix not in (".npy", ".mat", ".csv"):
         raise InputError(f"{path}: a matrix is written as .npy, .mat or .csv")
@@ -172,7 +175,8 @@ def write_matrix(matrix: ArrayLike, path: PathLike, **others: Any) -> Path:
         elif suffix == ".mat":
             from scipy.io import savemat
 
-            savemat(file, {"unitary": values} | {k: v for k, v in others.items() if v is not None})
+            named = {"matrix" if "unitary" in others else "unitary": values} | others
+            savemat(file, {name: value for name, value in named.items() if value is not None})
         else:
             for row in values.tolist():
                 file.write((",".join(f"{z.real!r}{z.imag:+}i" for z in row) + "\n").encode())

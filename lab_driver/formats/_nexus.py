@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import itertools
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lab_driver import __version__
+from lab_driver._caveats import unfit, warn_all
 from lab_driver.characterization import Measurements, Result
 from lab_driver.errors import InputError
 from lab_driver.formats._new_file import new_file
 from lab_driver.formats._text import PathLike
 
-NEXUS_VERSION = 1
+NEXUS_VERSION = 2
+
+_RESULT_FIELDS = (
+    *("matrix", "matrix_sigma", "unitary", "sigma", "replicates", "overlaps"),
+    *("statistical_error", "systematic_error", "method", "model_fits", "gauge"),
+    *("input_transmission", "input_transmission_sigma"),
+    *("output_transmission", "output_transmission_sigma"),
+)
 
 
 def write_nexus(
@@ -24,6 +34,7 @@ def write_nexus(
         import h5py
     except ImportError:
         raise InputError("NeXus needs h5py: pip install 'lab_driver[hdf5]'") from None
+    warn_all(unfit(result))
     with new_file(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(default="entry", creator=f"lab_driver {__version__}")
         file.attrs["lab_driver_format_version"] = NEXUS_VERSION
@@ -38,12 +49,12 @@ def write_nexus(
                 data["wavelength"].attrs["units"] = "nm"
         if result:
             _put_result(entry, result)
-        curves = (name for name in entry if name.startswith(("scan", "singles")))
+        curves = (name for name in entry if name.startswith(("scan", "singles", "visibilities")))
         entry.attrs["default"] = "amplitudes" if result else min(curves, default="")
     return Path(path)
 
 
-def _group(parent: Any, name: str, kind: str, **values: Any) -> Any:
+def _group(parent: Any, name: str, kind: str, /, **values: Any) -> Any:
     group = parent.create_group(name)
     group.attrs["NX_class"] = kind
     group.update({key: value for key, value in values.items() if value is not None})
@@ -53,31 +64,52 @@ def _group(parent: Any, name: str, kind: str, **values: Any) -> Any:
 def _data(parent: Any, name: str, axes: list[str], **values: Any) -> Any:
     group = _group(parent, name, "NXdata", **values)
     group.attrs.update(signal=next(iter(values)), axes=axes)
+    if "duration" in group:
+        group["duration"].attrs["units"] = "s"
     return group
 
 
 def _put_counts(entry: Any, measurements: Measurements) -> None:
     ports = np.arange(1, measurements.modes + 1)
     for singles in measurements.singles:
-        values = {"counts": singles.counts, "output": ports, "background": singles.background}
-        _data(entry, f"singles_{singles.input + 1}", [".", "output"], **values)
+        values: dict[str, Any] = {"power" if singles.power else "counts": singles.counts}
+        values |= {"output": ports, "background": singles.background}
+        values |= {"duration": singles.duration_s, "detectors": singles.detectors}
+        stem = f"singles_{singles.input + 1}"
+        names = itertools.chain([stem], (f"{stem}_{visit}" for visit in itertools.count(2)))
+        _data(entry, next(name for name in names if name not in entry), [".", "output"], **values)
+    if dips := measurements.visibilities:
+        _data(
+            entry, "visibilities", ["."], visibility=dips.visibility, visibility_errors=dips.sigma,
+            inputs=dips.inputs + 1, outputs=dips.outputs + 1,
+        )  # fmt: skip
     for number, scan in enumerate(measurements.scans, 1):
         data = _data(
             entry, f"scan_{number}", [".", "delay"], counts=scan.counts, delay=scan.delay_fs,
             inputs=np.add(scan.inputs, 1), outputs=scan.outputs + 1,
-            sources=np.add(scan.sources, 1),
+            sources=np.add(scan.sources, 1), detectors=scan.detectors, together=scan.together,
             duration=scan.duration_s, accidentals=scan.accidentals, monitor=scan.monitor,
         )  # fmt: skip
-        data["delay"].attrs["units"] = "fs"
-        if "duration" in data:
-            data["duration"].attrs["units"] = "s"
+        data["delay"].attrs.update(units="fs", measured_as=scan.axis)
 
 
 def _put_result(entry: Any, result: Result) -> None:
-    ports = np.arange(1, len(result.unitary) + 1)
-    amplitude = np.abs(result.unitary)
-    _data(entry, "amplitudes", ["output", "input"], amplitude=amplitude, output=ports, input=ports)
-    names = ("unitary", "sigma", "replicates", "method", "model_fits", "gauge")
-    values = {name: getattr(result, name) for name in names}
+    inputs, outputs = np.add(result.inputs, 1), np.add(result.outputs, 1)
+    axes = ["output", "input"]
+    _data(entry, "amplitudes", axes, amplitude=np.abs(result.matrix), output=outputs, input=inputs)
+    if moduli := result.moduli:
+        ports = {"output": np.add(moduli.outputs, 1), "input": np.add(moduli.inputs, 1)}
+        _data(entry, "moduli", axes, amplitude=moduli.values, **ports)
+    values = {name: getattr(result, name) for name in _RESULT_FIELDS}
     values |= {"gamma": result.gamma.value, "gamma_sigma": result.gamma.sigma}
-    _group(entry, "result", "NXcollection", warnings="\n".join(result.warnings), **values)
+    values |= {"warnings": "\n".join(result.warnings), "verdict": "\n".join(result.verdict)}
+    group = _group(entry, "result", "NXcollection", inputs=inputs, outputs=outputs, **values)
+    if (drawn := result.matrix_replicates) is not None:
+        same = result.replicates is not None and np.array_equal(drawn, result.replicates)
+        # Assigning a dataset links to it.
+        group["matrix_replicates"] = group["replicates"] if same else drawn
+    facts = asdict(result.model)
+    flaws = facts.pop("flaws")
+    model = _group(group, "model", "NXcollection", **facts)
+    for number, flaw in enumerate(flaws, 1):
+        _group(model, f"flaw_{number}", "NXcollection", **flaw)

@@ -11,7 +11,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from numbers import Integral
 
 import numpy as np
@@ -22,10 +22,13 @@ from lab_driver.errors import InputError
 from lab_driver.multiphoton._limits import MAX_SECONDS, afford, as_matrix
 from lab_driver.multiphoton._permanent import permanent, sign_patterns
 
+MOST_GAIN = 1 + 1e-6
+
 _TOLERANCE = 1e-7
 
 
-def _ports(given: Sequence[int], count: int, name: str) -> list[int]:
+def checked_ports(given: Sequence[int], count: int, name: str) -> list[int]:
+    """Return ports, or refuse those that a matrix lacks."""
     if not all(isinstance(port, Integral) and 0 <= port < count for port in given):
         raise InputError(f"{name} must be ports from 0 to {count - 1}, not {list(given)}")
     return [int(port) for port in given]
@@ -55,9 +58,10 @@ class Photons:
         gram: ArrayLike | None,
         input_transmission: ArrayLike | None = None,
         output_transmission: ArrayLike | None = None,
+        all_arrive: bool = False,
     ) -> None:
         matrix = as_matrix(unitary, "the unitary", square=False)
-        ports = np.array(_ports(inputs, matrix.shape[1], "inputs"), dtype=int)
+        ports = np.array(checked_ports(inputs, matrix.shape[1], "inputs"), dtype=int)
         count = len(ports)
         self.gram = np.ones((count, count), complex) if gram is None else as_matrix(gram, "gram")
         if len(self.gram) != count:
@@ -70,17 +74,26 @@ class Photons:
             raise InputError(
                 "gram must be Hermitian and positive semidefinite, with 1 on its diagonal"
             )
-        if count and (gain := np.linalg.norm(matrix[:, np.unique(ports)], 2)) > 1 + 1e-6:
+        gain = np.linalg.norm(matrix[:, np.unique(ports)], 2) if count else 0.0
+        if gain > MOST_GAIN and not all_arrive:
             raise InputError(f"the matrix is not unitary: it amplifies by {gain:.6g}")
         into = _transmission(input_transmission, matrix.shape[1])
         out_of = _transmission(output_transmission, len(matrix))
         self.amplitudes = (out_of[:, None] * matrix * into)[:, ports]
-        self._same_port = ports[:, None] == ports
+        # The overlaps of the photons' paths, summed over every fate that is counted.
+        self._all_fates, self._all_arrive = ports[:, None] == ports, all_arrive
+        if all_arrive:
+            self.amplitudes /= np.linalg.norm(self.amplitudes, axis=0).clip(1e-300)
+            self._all_fates = self.amplitudes.conj().T @ self.amplitudes
 
-    @property
+    @cached_property
     def norm(self) -> float:
-        """The squared norm of the input state, which is above 1 if photons share a port."""
-        groups = np.unique(self._same_port, axis=0) if len(self.gram) else ()
+        """The weight of all outcomes together, which is above 1 if photons share a port."""
+        if self._all_arrive:
+            if (weight := permanent(self.gram * self._all_fates).real) < _TOLERANCE:
+                raise InputError("this matrix never lets all of these photons through")
+            return weight
+        groups = np.unique(self._all_fates, axis=0) if len(self.gram) else ()
         return math.prod(permanent(self.gram[np.ix_(group, group)]).real for group in groups)
 
     def terms(self, outputs: Sequence[int] | None) -> Matrix:
@@ -89,9 +102,9 @@ class Photons:
         if outputs is not None:
             if len(set(outputs)) < len(outputs):
                 raise InputError(f"outputs lists a port twice: {list(outputs)}")
-            rows = rows[_ports(outputs, len(rows), "outputs")]
+            rows = rows[checked_ports(outputs, len(rows), "outputs")]
         watched = rows.conj()[:, :, None] * rows[:, None, :]
-        return self.gram * np.concatenate([watched, [self._same_port - watched.sum(axis=0)]])
+        return self.gram * np.concatenate([watched, [self._all_fates - watched.sum(axis=0)]])
 
 
 @lru_cache(maxsize=64)
@@ -149,6 +162,7 @@ def distribution(
     input_transmission: ArrayLike | None = None,
     output_transmission: ArrayLike | None = None,
     clicks: bool = False,
+    all_arrive: bool = False,
     max_seconds: float = MAX_SECONDS,
 ) -> dict[tuple[int, ...], float]:
     """Return the probability of every outcome, keyed by the photons in each output.
@@ -167,10 +181,13 @@ def distribution(
         The share of the light that each port passes.
     clicks : bool
         The detectors tell only whether light came, so the keys hold 0 and 1.
+    all_arrive : bool
+        Give the probabilities among the trials in which no photon is lost. They do not depend on
+        the scale of the matrix, nor on the inputs' losses.
     max_seconds : float
         A larger job is refused at once.
     """
-    photons = Photons(unitary, inputs, gram, input_transmission, output_transmission)
+    photons = Photons(unitary, inputs, gram, input_transmission, output_transmission, all_arrive)
     terms = photons.terms(outputs)
     watched = len(terms) - 1
     lossless = np.abs(terms[-1]).max(initial=0) < 1e-12 and watched > 0
@@ -207,10 +224,11 @@ def probability(
     input_transmission: ArrayLike | None = None,
     output_transmission: ArrayLike | None = None,
     clicks: bool = False,
+    all_arrive: bool = False,
     max_seconds: float = MAX_SECONDS,
 ) -> float:
     """Return one entry of `distribution`, at far less cost than all of them."""
-    photons = Photons(unitary, inputs, gram, input_transmission, output_transmission)
+    photons = Photons(unitary, inputs, gram, input_transmission, output_transmission, all_arrive)
     terms, count = photons.terms(outputs), len(photons.gram)
     counts = as_outcome(outcome, len(terms) - 1)
     lost, job = count - sum(counts), f"an outcome of {count} photons"

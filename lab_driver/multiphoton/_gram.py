@@ -19,11 +19,23 @@ def _amplitudes(spectra: tuple[Spectrum, ...]) -> tuple[NDArray[np.float64], NDA
     return omega, amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True).clip(1e-300)
 
 
-def mismatched(gram: Matrix, gamma: float) -> Matrix:
-    """Return the overlaps at a mode matching γ, which scales a dip and so puts √γ on each."""
-    if not 0 <= gamma <= 1:
-        raise InputError(f"γ must be from 0 to 1, not {gamma}")
-    return np.where(np.eye(len(gram), dtype=bool), gram, np.sqrt(gamma) * gram)
+def mismatched(gram: Matrix, gamma: ArrayLike) -> Matrix:
+    """Return the overlaps at a mode matching γ, which scales a dip and so puts √γ on each.
+
+    γ is one number, or one for each pair of photons.
+    """
+    matching, unit = np.asarray(gamma, dtype=float), np.eye(len(gram))
+    if not ((matching >= 0) & (matching <= 1)).all():
+        raise InputError(f"γ must be from 0 to 1, not {matching}")
+    factors = np.where(unit, 1.0, np.sqrt(matching))
+    if matching.ndim and len(gram):
+        # Pairs that were measured one by one need not be those of any set of photons. The negative
+        # eigenvalues are dropped.
+        values, vectors = np.linalg.eigh(factors)
+        if values[0] < -1e-12:
+            factors = (vectors * values.clip(0)) @ vectors.T
+            factors /= np.sqrt(np.outer(factors.diagonal(), factors.diagonal()))
+    return factors * gram
 
 
 def gram_matrix(

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._caveats import is_result, unfit, warn_all
 from lab_driver._types import Floats, Matrix
 from lab_driver.errors import InputError
-from lab_driver.multiphoton._distribution import distribution, probability
+from lab_driver.multiphoton._distribution import as_outcome, distribution, probability
 from lab_driver.multiphoton._gram import gram_matrix, mismatched
+from lab_driver.multiphoton._interferometer import Draw, Interferometer
 from lab_driver.multiphoton._limits import MAX_SECONDS, as_matrix
+from lab_driver.multiphoton._selection import Herald, Outcome, Postselect, Selection
 from lab_driver.optics import Envelope, Spectrum
-
-Outcome = tuple[int, ...]
 
 _FEWEST_REPLICATES = 20
 _LANDSCAPE_FWHM = 2.0
@@ -33,11 +34,21 @@ class Prediction:
     sigma : dict or None
         Standard errors over the bootstrap replicates, if the matrix came with any.
     warnings : tuple of str
+    outputs : tuple of int
+        The ports that the keys stand for.
+    success, success_sigma : float or None
+        The chance that the herald and the post-selection are met, if there are any.
+    all_arrive : bool
+        True if all chances, ``success`` too, are among the trials in which no photon is lost.
     """
 
     probabilities: dict[Outcome, float]
     sigma: dict[Outcome, float] | None
     warnings: tuple[str, ...] = ()
+    outputs: tuple[int, ...] = ()
+    success: float | None = None
+    success_sigma: float | None = None
+    all_arrive: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +63,45 @@ class Landscape:
     probability: Floats
 
 
-def estimate_and_replicates(matrix: Any, gamma: float | None) -> list[tuple[Matrix, float]]:
-    """Return a matrix or a result as pairs of U and γ: the estimate, and then any replicates."""
-    if not hasattr(matrix, "replicates"):
-        return [(as_matrix(matrix, "the unitary", square=False), 1.0 if gamma is None else gamma)]
-    matrices = [matrix.unitary, *(() if matrix.replicates is None else matrix.replicates)]
-    gammas = np.full(len(matrices), matrix.gamma.value)
-    if matrix.gamma_replicates is not None and len(matrix.gamma_replicates) == len(gammas) - 1:
-        gammas[1:] = matrix.gamma_replicates
-    chosen = gammas.clip(0, 1).tolist() if gamma is None else [gamma] * len(matrices)
-    return list(zip(matrices, chosen, strict=True))
+class _Experiment:
+    """Photons sent through an interferometer, and the outcomes that are asked for."""
+
+    def __init__(
+        self,
+        device: Interferometer,
+        outcome: Sequence[int] | None,
+        *,
+        outputs: Sequence[int] | None = None,
+        herald: Herald | None = None,
+        postselect: Postselect | None = None,
+        **options: Any,
+    ) -> None:
+        self._device = device
+        self.selection = Selection(
+            device.outputs if outputs is None else outputs, herald, postselect
+        )
+        kept = len(self.selection.kept)
+        self._outcome = None if outcome is None else tuple(as_outcome(outcome, kept))
+        loss_given = any(
+            options.get(f"{end}_transmission") is not None for end in ("input", "output")
+        )
+        self.all_arrive = options.setdefault("all_arrive", not (device.loss_known or loss_given))
+        self._options: dict[str, Any] = options | {"outputs": device.rows(self.selection.watched)}
+
+    def chances(self, draw: Draw, overlaps: Matrix) -> tuple[dict[Outcome, float], float]:
+        """Return the outcomes' chances, and that of the selection."""
+        matrix, options, columns = draw.matrix, self._options, self._device.columns
+        if not (self.all_arrive or self._device.loss_known):
+            matrix = matrix / np.linalg.norm(matrix, 2)
+        gram = mismatched(overlaps, draw.matching)
+        if self._outcome is not None and not self.selection:
+            return {self._outcome: probability(matrix, columns, self._outcome, gram, **options)}, 1
+        found, success = distribution(matrix, columns, gram, **options), 1.0
+        if self.selection:
+            found, success = self.selection.apply(found)
+        if self._outcome is not None:
+            found = {self._outcome: found.get(self._outcome, 0.0)}
+        return found, success
 
 
 def _one_for_each(spectra: Sequence[Spectrum], photons: int) -> list[Spectrum]:
@@ -79,25 +119,41 @@ def predict(
     delays_fs: ArrayLike | None = None,
     gamma: float | None = None,
     gram: ArrayLike | None = None,
+    herald: Herald | None = None,
+    postselect: Postselect | None = None,
+    port_losses: bool | None = None,
     **options: Any,
 ) -> Prediction:
     """Return what photons will do in an interferometer, with error bars if it was measured.
 
+    Counts do not show how much light a device loses in all. So for a lossy or partial result the
+    probabilities are those among the trials in which every photon reaches one of its outputs. If a
+    transmission is given, the light that passes the matrix best is taken to lose only that.
+
     Parameters
     ----------
     matrix : array_like or Result
+        It may be lossy or rectangular.
     inputs : sequence of int
-        The port of each photon, counted from 0.
+        The port of each photon, counted from 0. A result keeps the device's own numbers.
     outcome : sequence of int, optional
-        The photons in each output. By default every outcome is given.
+        The photons in each watched output that is not a herald. By default every outcome is given.
     spectra : sequence of Spectrum
         One for all photons, or one for each. Without them the photons have the same spectrum.
     delays_fs : array_like, optional
         How late each photon arrives.
     gamma : float, optional
-        The mode matching: by default a result's own, or else 1.
+        The mode matching: by default a result's own for each pair of inputs, or else 1.
     gram : array_like, optional
         The whole overlaps, in place of the three arguments before.
+    herald : mapping, optional
+        Keep the trials with this many photons in each of these outputs, such as ``{2: 1, 3: 0}``.
+    postselect : int or mapping, optional
+        Keep the trials with this many photons in all other watched outputs together; or in each
+        group of them, such as ``{(0, 1): 1, (2, 3): 1}``. With ``clicks``, both count clicks.
+    port_losses : bool, optional
+        Whether to include a result's port losses, and so predict what its own detectors count. By
+        default they are included for a part of a device, and left out for a whole one.
     **options
         The keywords of `distribution`, such as ``clicks`` and ``outputs``.
     """
@@ -112,35 +168,51 @@ def predict(
     else:
         overlaps = np.ones((len(inputs), len(inputs)), dtype=complex)
 
-    def chances(unitary: Matrix, matching: float) -> dict[Outcome, float]:
-        own = mismatched(overlaps, matching)
-        if outcome is None:
-            return distribution(unitary, inputs, own, **options)
-        return {tuple(outcome): probability(unitary, inputs, outcome, own, **options)}
+    device = Interferometer.of(matrix, inputs, gamma, port_losses)
+    experiment = _Experiment(device, outcome, herald=herald, postselect=postselect, **options)
+    estimate, *replicates = device.draws
+    begun, (found, success) = time.perf_counter(), experiment.chances(estimate, overlaps)
+    if not success:
+        raise InputError("the herald and the post-selection are never met by these photons")
 
-    estimate, *replicates = estimate_and_replicates(matrix, gamma)
-    begun, found = time.perf_counter(), chances(*estimate)
-    if not hasattr(matrix, "replicates"):
-        return Prediction(found, None)
-    values, warnings = np.array(list(found.values())), []
-    conjugate = chances(estimate[0].conj(), estimate[1])
-    if (gap := np.abs(values - [conjugate.get(key, 0) for key in found]).max()) > 1e-9:
-        warnings.append(
-            "these photons tell the matrix from its conjugate, which a characterization cannot: "
-            f"probabilities may be off by {gap:.2g} more. A three-photon scan can settle it"
-        )
-    if len(replicates) < 2:
-        return Prediction(found, None, (*warnings, "the result has no replicates: no error bars"))
-    squares, used = np.zeros(len(values)), 0
-    for replicate in replicates:
-        is_late = time.perf_counter() - begun > options.get("max_seconds", MAX_SECONDS)
-        if is_late and used >= _FEWEST_REPLICATES:
-            warnings.append(f"there was time for {used} of the {len(replicates)} replicates")
+    def offsets(draw: Draw) -> Floats:
+        again, succeeded = experiment.chances(draw, overlaps)
+        return np.array([*(again.get(key, 0) - found[key] for key in found), succeeded - success])
+
+    warnings, errors = [*unfit(matrix), *device.warnings], None
+    if is_result(matrix):
+        if (gap := np.abs(offsets(estimate._replace(matrix=estimate.matrix.conj()))).max()) > 1e-9:
+            warnings.append(
+                "these photons tell the matrix from its conjugate, which a characterization cannot"
+                f": probabilities may be off by {gap:.2g} more. A three-photon scan can settle it"
+            )
+        if len(replicates) < 2:
+            warnings.append("the result has no replicates: no error bars")
+        else:
+            deadline = begun + options.get("max_seconds", MAX_SECONDS)
+            errors = _scatter(map(offsets, replicates), len(replicates), deadline, warnings)
+    return Prediction(
+        found,
+        sigma=None if errors is None else dict(zip(found, errors[:-1], strict=True)),
+        warnings=tuple(warnings),
+        outputs=experiment.selection.kept,
+        success=success if experiment.selection else None,
+        success_sigma=errors[-1] if errors and experiment.selection else None,
+        all_arrive=experiment.all_arrive,
+    )
+
+
+def _scatter(
+    offsets: Iterable[Floats], count: int, deadline: float, warnings: list[str]
+) -> list[float]:
+    """Return the rms of as many replicates' offsets as there is time for."""
+    squares = np.zeros(1)
+    for used, offset in enumerate(offsets, 1):
+        squares = squares + offset**2
+        if _FEWEST_REPLICATES <= used < count and time.perf_counter() > deadline:
+            warnings.append(f"there was time for {used} of the {count} replicates")
             break
-        again = chances(*replicate)
-        squares, used = squares + (values - [again.get(key, 0) for key in found]) ** 2, used + 1
-    sigma = dict(zip(found, np.sqrt(squares / used).tolist(), strict=True))
-    return Prediction(found, sigma, tuple(warnings))
+    return np.sqrt(squares / used).tolist()
 
 
 def landscape(
@@ -163,15 +235,16 @@ def landscape(
     if photons < 2 or points < 2:
         raise InputError("a landscape needs at least two photons and two points")
     spectra, axes = _one_for_each(spectra, photons), min(photons - 1, 2)
-    unitary, matching = estimate_and_replicates(matrix, gamma)[0]
+    device = Interferometer.of(matrix, inputs, gamma, options.pop("port_losses", None))
+    warn_all([*unfit(matrix), *device.warnings])
     gram_matrix(spectra, delays_fs)
     rest = np.zeros(photons) if delays_fs is None else np.asarray(delays_fs, dtype=float)
     width_fs = max(Envelope.from_spectra(each, each).fwhm_fs for each in spectra)
     axis = np.linspace(-1, 1, points) * (_LANDSCAPE_FWHM * width_fs + np.ptp(rest))
     options["max_seconds"] = options.get("max_seconds", MAX_SECONDS) / points**axes * 10
-    values = np.empty((points,) * axes)
+    experiment, values = _Experiment(device, outcome, **options), np.empty((points,) * axes)
     for place in np.ndindex(values.shape):
         delays = rest + np.pad(axis[list(place)], (0, photons - axes))
-        gram = gram_matrix(spectra, delays, matching)
-        values[place] = probability(unitary, inputs, outcome, gram, **options)
+        chances, _ = experiment.chances(device.draws[0], gram_matrix(spectra, delays))
+        values[place] = chances[tuple(outcome)]
     return Landscape(tuple(outcome), axis, values)

@@ -5,6 +5,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lab_driver import characterization
 from lab_driver._types import Matrix
 from lab_driver.characterization import Measurements, Result
@@ -27,7 +29,8 @@ class Outcome:
     report : Path or None
         The HTML report, if one was written. The result's JSON is beside it.
     truth : ndarray or None
-        The hidden matrix, in the result's gauge. Only `demo` gives it away.
+        The hidden matrix, with any loss inside it, at the result's ports and in its port phases.
+        Only `demo` gives it away.
     """
 
     result: Result
@@ -80,7 +83,8 @@ def analyze_recording(
         result = recording.analyze(**options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    truth = None if truth is None else align(truth, result.unitary)
+    if truth is not None:
+        truth = align(truth[np.ix_(result.outputs, result.inputs)], result.matrix)
     start, points = next(iter(recording.starts.values())), recording.points
     details = {
         "Run": str(path),

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from lab_driver import formats
+from lab_driver._caveats import part_in_words, unfit, warn_all
 from lab_driver.characterization import Result, analyze
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
@@ -10,19 +13,18 @@ from lab_driver.formats._internal import DEFAULTS, PathLike
 from lab_driver.runs import load_measurements
 from lab_driver.runs._internal import load_run
 
+_IN_MATLAB = ("matrix_sigma", "unitary", "sigma", "overlaps", "model_fits")
+
 
 def export(source: PathLike, target: PathLike, *, reading: ReadOptions = DEFAULTS) -> Path:
     """Write a run, count tables or a result in the format that the target's name asks for.
 
-    ``.nxs``, ``.h5`` and ``.hdf5`` are NeXus; ``.npy``, ``.mat`` and ``.csv`` hold the matrix; and
-    a name without an extension is a folder of count tables.
+    ``.nxs``, ``.h5`` and ``.hdf5`` are NeXus; ``.npy``, ``.mat`` and ``.csv`` hold the matrix,
+    with any loss inside it; and a name without an extension is a folder of count tables.
     """
     suffix, only_result = Path(target).suffix.lower(), Path(source).is_file()
     if suffix in (".npy", ".mat", ".csv"):
-        result = _result(source, reading)
-        return formats.write_matrix(
-            result.unitary, target, sigma=result.sigma, gamma=result.gamma.value
-        )
+        return _write_matrix(_result(source, reading), source, target)
     if suffix in (".nxs", ".nx5", ".h5", ".hdf5"):
         counts = None if only_result else load_measurements(source, options=reading)
         stored = only_result or any(Path(source).glob("result*.json"))
@@ -30,6 +32,17 @@ def export(source: PathLike, target: PathLike, *, reading: ReadOptions = DEFAULT
     if suffix[1:].isalpha() and not Path(target).is_dir():
         raise InputError(f"{target}: write to a folder, or to .nxs, .h5, .npy, .mat or .csv")
     return formats.write_count_tables(load_measurements(source, options=reading), target)
+
+
+def _write_matrix(result: Result, source: PathLike, target: PathLike) -> Path:
+    beside = {name: getattr(result, name) for name in _IN_MATLAB}
+    beside |= {"inputs": np.add(result.inputs, 1), "outputs": np.add(result.outputs, 1)}
+    beside |= {"gamma": result.gamma.value, "warnings": "\n".join(result.warnings)}
+    written = formats.write_matrix(result.matrix, target, **beside, lab_driver_format_version=2)
+    warn_all(unfit(result, source))
+    if result.unitary is None and written.suffix.lower() != ".mat":
+        warn_all([f"{target} has no port numbers: it holds {part_in_words(result)}"])
+    return written
 
 
 def _result(source: PathLike, reading: ReadOptions) -> Result:

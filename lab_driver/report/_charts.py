@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lab_driver._types import Floats
-from lab_driver.characterization import ScanFit
+from lab_driver._types import Floats, Indices
+from lab_driver.characterization import Result, ScanFit, Visibilities
 from lab_driver.optics import Spectrum
 
 LEFT, RIGHT = 44, 196
@@ -30,6 +30,10 @@ def _dots(x: Floats, y: Floats) -> str:
     return _path(x, y, "M{:.0f} {:.1f}h0")
 
 
+def _short(counts: float) -> str:
+    return f"{counts:.0f}" if counts < 1e5 else f"{counts:.1e}".replace("e+0", "e")
+
+
 def dip_charts(fit: ScanFit) -> list[dict[str, Any]]:
     """Return a chart of each curve: counts and fit at a common exposure, and residuals in σ."""
     order = np.argsort(fit.delay_fs)
@@ -47,14 +51,70 @@ def dip_charts(fit: ScanFit) -> list[dict[str, Any]]:
         charts.append(
             {
                 "title": f"outputs {outputs[0] + 1},{outputs[1] + 1}",
-                "top": f"{top:.0f}" if top < 1e5 else f"{top:.0e}",
+                "top": _short(top),
+                "bottom": "0",
                 "ends": (f"{delay_fs[0]:.0f}", f"{delay_fs[-1]:.0f} fs"),
                 "counts": _dots(x, _BOTTOM - height * counts),
                 "fit": _line(x, _BOTTOM - height * expected),
-                "residuals": _dots(x, _RESIDUAL_AXIS - _PIXELS_PER_SIGMA * residual.clip(-4, 4)),
-                "chi2": float(np.nanmean(residual**2)),
+                **_residuals(x, residual),
             }
         )
+    return charts
+
+
+def _comparison(
+    outputs: Indices, seen: Floats, fitted: Floats, low: float, high: float
+) -> dict[str, Any]:
+    """Return a chart that gives each pair of outputs a dot for the data, and a bar for the fit."""
+    x = LEFT + (RIGHT - LEFT) * (np.arange(len(seen)) + 0.5) / len(seen)
+    half = min(0.4 * (RIGHT - LEFT) / len(seen), 6)
+    y_seen, y_fitted = _BOTTOM - (_BOTTOM - _TOP) * (np.array([seen, fitted]) - low) / (high - low)
+    first, last = (f"{i + 1},{j + 1}" for i, j in outputs[[0, -1]])
+    return {
+        "x": x,
+        "ends": (f"outputs {first}", last if len(seen) > 1 else ""),
+        "counts": _path(x, y_seen, "M{:.1f} {:.1f}h0"),
+        "fit": _path(x - half, y_fitted, f"M{{:.1f}} {{:.1f}}h{2 * half:.1f}"),
+    }
+
+
+def _residuals(x: Floats, residual: Floats) -> dict[str, Any]:
+    y = _RESIDUAL_AXIS - _PIXELS_PER_SIGMA * residual.clip(-4, 4)
+    return {"residuals": _dots(x, y), "chi2": float(np.nanmean(residual**2))}
+
+
+def centre_chart(fit: ScanFit) -> dict[str, Any]:
+    """Return one chart of a scan that has only one delay, with its repetitions added up."""
+    counted = np.isfinite(fit.counts)
+    counts, expected = (np.where(counted, each, 0).sum(1) for each in (fit.counts, fit.expected))
+    top = max(counts.max(), expected.max(), 1.0)
+    chart = _comparison(fit.outputs, counts, expected, 0, top)
+    a, b = fit.inputs
+    title = "reference splitter" if fit.reference else f"inputs {a + 1},{b + 1}"
+    chart |= {"title": title, "top": _short(top), "bottom": "0"}
+    return chart | _residuals(chart["x"], (counts - expected) / np.sqrt(expected.clip(0.5)))
+
+
+def visibility_charts(result: Result, dips: Visibilities) -> list[dict[str, Any]]:
+    """Return a chart for each pair of inputs: the visibilities, and those that the matrix gives."""
+    known = np.isin(dips.inputs, result.inputs).all(1) & np.isin(dips.outputs, result.outputs).all(
+        1
+    )
+    charts = []
+    for pair in np.unique(dips.inputs[known], axis=0).tolist():
+        own = known & (dips.inputs == pair).all(axis=1)
+        a, b = map(result.inputs.index, pair)
+        i, j = np.vectorize(result.outputs.index)(dips.outputs[own]).T
+        direct, crossed = (result.matrix[i, k] * result.matrix[j, n] for k, n in ((a, b), (b, a)))
+        matching = result.gamma.value if result.overlaps is None else result.overlaps[a, b]
+        wings = (np.abs(direct) ** 2 + np.abs(crossed) ** 2).clip(1e-300)
+        fitted, seen = -2 * matching * (direct * crossed.conj()).real / wings, dips.visibility[own]
+        chart = _comparison(dips.outputs[own], seen.clip(-1, 1), fitted, -1, 1)
+        chart |= {"title": f"inputs {pair[0] + 1},{pair[1] + 1}", "top": "1", "bottom": "−1"}
+        chart["rms"] = float(np.sqrt(np.mean((seen - fitted) ** 2)))
+        if dips.sigma is not None:
+            chart |= _residuals(chart["x"], (seen - fitted) / dips.sigma[own])
+        charts.append(chart)
     return charts
 
 

@@ -36,13 +36,14 @@ def draw_progress(figure: Figure, measurements: Measurements, result: Result | N
             axes.set_axis_off()
         amplitudes.text(0.5, 0.5, "the counts do not yet\ndetermine the matrix", ha="center")
         return
-    edges = (0.5, measurements.modes + 0.5, measurements.modes + 0.5, 0.5)
     for axes, values, title, colours, (low, high) in (
-        (amplitudes, np.abs(result.unitary), "|U|", "Blues", (0, 1)),
-        (phases, np.angle(result.unitary), "phase (rad)", "twilight_shifted", (-np.pi, np.pi)),
+        (amplitudes, np.abs(result.matrix), "|U|", "Blues", (0, 1)),
+        (phases, np.angle(result.matrix), "phase (rad)", "twilight_shifted", (-np.pi, np.pi)),
     ):
-        image = axes.imshow(values, colours, vmin=low, vmax=high, extent=edges)
+        image = axes.imshow(values, colours, vmin=low, vmax=high)
         axes.set(title=title, xlabel="input", ylabel="output")
-        axes.locator_params(integer=True)
+        for axis, ports in ((axes.xaxis, result.inputs), (axes.yaxis, result.outputs)):
+            places = range(0, len(ports), len(ports) // 8 + 1)
+            axis.set_ticks(places, [str(ports[place] + 1) for place in places])
         figure.colorbar(image, ax=axes, location="bottom")
-    figure.suptitle(f"γ = {result.gamma.value:.3f}, error bars {result.error or 0:.2g}")
+    figure.suptitle(f"γ = {result.gamma.value:.3f}, error bars {result.whole_error or 0:.2g}")

@@ -1,17 +1,23 @@
 """A three-photon run against a matrix."""
 
 import itertools
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from lab_driver._caveats import is_result, unfit, warn_all
+from lab_driver._types import Matrix
 from lab_driver.errors import InputError
 from lab_driver.multiphoton import Comparison, gram_matrix
 from lab_driver.multiphoton._internal import (
+    Interferometer,
     PairCounts,
+    Timing,
     compare,
-    estimate_and_replicates,
     fit_timing,
+    mismatched,
 )
 from lab_driver.runs._points import SCAN
 from lab_driver.runs._recording import Recording
@@ -20,9 +26,14 @@ from lab_driver.runs._scattershot import HeraldedCounts
 _REPLICATES = 200
 
 
-def check_size(matrix: Any, modes: int) -> None:
-    """Refuse a matrix or a result that is not of this many ports."""
-    if (shape := np.shape(getattr(matrix, "unitary", matrix))) != (modes, modes):
+def check_size(matrix: Any, modes: int, inputs: Sequence[int] = ()) -> None:
+    """Refuse a matrix that is not of this many ports, or a part of one that lacks these inputs."""
+    if is_result(matrix) and matrix.unitary is None:
+        if (highest := max(*matrix.inputs, *matrix.outputs) + 1) > modes:
+            raise InputError(f"the interferometer has {modes} ports, and the result has {highest}")
+        if len(Interferometer.of(matrix, inputs).outputs) < 3:
+            raise InputError("a three-photon test needs a result with three or more outputs")
+    elif (shape := np.shape(getattr(matrix, "unitary", matrix))) != (modes, modes):
         raise InputError(f"the interferometer has {modes} ports, and the matrix the shape {shape}")
 
 
@@ -31,49 +42,48 @@ def compare_three_folds(
 ) -> Comparison:
     """Test the counts of `scan_three_photons` against a matrix or a characterization result.
 
-    The run's own two-fold counts give the zeros of delay, and the mode matching unless ``gamma``
-    is given.
+    The run's own two-fold counts give the zeros of delay, the dips' width, and each pair's mode
+    matching unless ``gamma`` is given. A result may be lossy, or hold only some of the ports.
     """
     about, rng = recording.about, np.random.default_rng(seed)
     if about["protocol"] != "three-photon":
         raise InputError(f"this is a {about['protocol']} run, and not a three-photon one")
-    check_size(matrix, about["modes"])
+    check_size(matrix, about["modes"], about["inputs"])
+    warn_all(unfit(matrix))
     scanned = [point for point in recording.points if point.step == SCAN]
     grid, everything = HeraldedCounts(scanned, about), HeraldedCounts(recording.points, about)
     inputs, sources = about["inputs"], about["sources"]
     spectra = [recording.spectra[source] for source in sources]
-    estimate, *replicates = (u[:, inputs] for u, _ in estimate_and_replicates(matrix, None))
+    device = Interferometer.of(matrix, inputs, port_losses=False)
+    ports = np.array(device.outputs)
+    estimate, *replicates = (draw.matrix[:, device.columns] for draw in device.draws)
 
-    two = np.column_stack(np.triu_indices(grid.modes, 1))
+    two = np.column_stack(np.triu_indices(len(ports), 1))
     pairs = []
     for a, b in itertools.combinations(range(3), 2):
         chosen = (sources[a], sources[b])
-        found = everything.counts(chosen, two.tolist())
+        found = everything.counts(chosen, ports[two].tolist())
         pairs.append(PairCounts((a, b), two, *found, everything.exposure(chosen)))
     staged, all_staged = (
         np.column_stack([each.delays_fs(source) for source in sources])
         for each in (grid, everything)
     )
     # The plan begins where all three photons meet.
-    timing, covariance = fit_timing(estimate, spectra, all_staged, pairs, -staged[0, :2])
+    start_fs, expected = -staged[0, :2], device.draws[0].matching
+    timings = fit_timing(estimate, spectra, all_staged, pairs, start_fs, expected, rng, _REPLICATES)
 
-    def times_and_gamma(values: np.ndarray) -> tuple[np.ndarray, float]:
-        matching = float(np.clip(values[2], 0, 1)) if gamma is None else gamma
-        return staged + np.array([*values[:2], 0]), matching
+    def model(columns: Matrix, timing: Timing) -> tuple[Matrix, Matrix]:
+        times = (staged + timing.arrivals_fs) * timing.narrowing
+        factors = mismatched(np.ones((3, 3), complex), timing.matching if gamma is None else gamma)
+        return columns, factors * np.array([gram_matrix(spectra, row) for row in times])
 
-    def model(columns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        times, matching = times_and_gamma(values)
-        return columns, np.array([gram_matrix(spectra, row, matching) for row in times])
-
-    draws = rng.multivariate_normal(timing, covariance, _REPLICATES)
-    models = [
-        model(estimate, timing),
-        *map(model, itertools.cycle(replicates or [estimate]), draws),
-    ]
-    three = np.array(list(itertools.combinations(range(grid.modes), 3)))
-    counts, background = (part.T for part in grid.counts(sources, three.tolist()))
+    best, *others = timings
+    models = [model(estimate, best), *map(model, itertools.cycle(replicates or [estimate]), others)]
+    three = np.array(list(itertools.combinations(range(len(ports)), 3)))
+    counts, background = (part.T for part in grid.counts(sources, ports[three].tolist()))
     if not counts.any():
         raise InputError("the run holds no three-fold count: count longer at each point")
-    arrivals, matching = times_and_gamma(timing)
-    exposure = grid.exposure(sources)
-    return compare(three, arrivals, counts, background, exposure, models, matching, rng)
+    matching = float(best.matching[np.triu_indices(3, 1)].mean()) if gamma is None else gamma
+    arrivals, exposure = staged + best.arrivals_fs, grid.exposure(sources)
+    comparison = compare(three, arrivals, counts, background, exposure, models, matching, rng)
+    return replace(comparison, outputs=ports[three])

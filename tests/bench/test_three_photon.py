@@ -3,11 +3,13 @@ import pytest
 import tomli_w
 from benches import quick_bench
 from documents import Collector
+from results import made_result
 
 from lab_driver.bench import Bench, compare_three_photons, measure_three_photons
 from lab_driver.errors import InputError, RunError
 from lab_driver.optics import Spectrum, haar_unitary
 from lab_driver.runs import Recording, read_documents
+from lab_driver.simulators import lossy_matrix
 
 
 def scan(folder, centres_nm=(780, 780, 780, 780), inputs=None, **sections):
@@ -35,6 +37,20 @@ def test_a_triad_phase_tells_the_matrix_from_its_conjugate(tmp_path):
     assert compare_three_photons(run, truth.conj())[0].conjugation == "conjugate"
     wrong = compare_three_photons(run, haar_unitary(4, 99))[0]
     assert (wrong.model_fits, wrong.conjugation) == (False, "undecided")
+
+
+def test_a_flawed_bench_agrees_with_its_lossy_matrix_or_a_part_of_it(tmp_path):
+    flaws = {"flaws": "ordinary", "path_loss_db": 1.0}
+    bright = {"collection": 1, "pair_probability": 0.005, "port_transmission": [0.9, 1]}
+    run, unitary = scan(tmp_path, inputs=(3, 0, 2), simulation=flaws | bright)
+    truth = lossy_matrix(unitary, seed=0, **flaws)
+    assert compare_three_photons(run, truth)[0].model_fits
+    assert not compare_three_photons(run, unitary)[0].model_fits
+    part = made_result(truth, inputs=(0, 2, 3), outputs=(0, 1, 3), noise=1e-5)
+    found = compare_three_photons(run, part)[0]
+    assert (found.model_fits, found.outputs.tolist()) == (True, [[0, 1, 3]])
+    with pytest.raises(InputError, match="lacks input 4"):
+        compare_three_photons(run, made_result(truth, inputs=(0, 1, 2)))
 
 
 def test_like_photons_leave_it_undecided_on_a_bench_without_a_router(tmp_path):

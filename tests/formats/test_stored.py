@@ -38,7 +38,11 @@ def test_a_stored_three_photon_run_gives_its_stored_comparison():
 def test_a_result_is_read_whole(tmp_path):
     written = formats.save_result(formats.load_result(RUN), tmp_path / "again.json")
     stored, again = (json.loads(p.read_text("utf-8")) for p in (RUN / "result.json", written))
-    assert again == stored
+    assert {key: again[key] for key in stored} == stored | {"version": 2}
+    assert (again["matrix"], again["matrix_sigma"]) == (stored["unitary"], stored["sigma"])
+    assert "matrix_replicates" not in again
+    reread = formats.load_result(written)
+    np.testing.assert_array_equal(reread.matrix_replicates, reread.replicates)
     assert stored["replicates"] and stored["fits"]
 
 

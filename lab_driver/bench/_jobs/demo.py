@@ -1,7 +1,7 @@
 """A characterization of a hidden, simulated interferometer."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench
@@ -34,6 +34,7 @@ def demo(
     *,
     protocol: Protocol = "two-photon",
     seed: int = 0,
+    flaws: Literal["none", "ordinary"] = "none",
     spectra: Sequence[PathLike] = (),
     out: PathLike | None = None,
     callbacks: Iterable[Callback] = (),
@@ -47,12 +48,16 @@ def demo(
         5 for the two-photon protocol and 4 for scattershot, by default.
     protocol : {"two-photon", "scattershot"}
     seed : int
+    flaws : {"none", "ordinary"}
+        "ordinary" gives the bench the five flaws of a real one.
     spectra : sequence of path
         Spectrometer exports that the simulated sources take their spectra from.
     out, callbacks, progress
         As for `characterize`.
     """
     sections: dict[str, Any] = {"simulation": {"seed": seed, "spectra": [str(s) for s in spectra]}}
+    if flaws != "none":
+        sections["simulation"]["flaws"] = flaws
     sections["measurement"] = _FEWER_LONGER_COUNTS
     if protocol == "scattershot":
         for name, keys in _GOOD_HERALDED_SOURCES.items():
@@ -60,5 +65,5 @@ def demo(
     default_modes = 4 if protocol == "scattershot" else 5
     content = simulated_bench(default_modes if modes is None else modes, name="Demo", **sections)
     with Bench(parse_bench(content, origin="demo"), protocol=protocol) as bench:
-        truth = bench.table.unitary if bench.table else None
+        truth = bench.table.matrix if bench.table else None
         return measure(bench, out, callbacks=callbacks, progress=progress, truth=truth)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._caveats import part_in_words, unfit, warn_all
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
@@ -149,6 +150,10 @@ def program(
             while (verify or refine) and len(seen) <= refine and not (seen and seen[-1].agrees):
                 if seen:
                     result = seen[-1].outcome.result
+                    if result.unitary is None or not result.model_fits:
+                        cause = unfit(result) or [f"the result holds only {part_in_words(result)}"]
+                        warn_all([f"the settings are not refined further, since {cause[0]}"])
+                        break
                     apply(refiner.correct(done.settings, result.unitary, result.replicates))
                 seen.append(_verify(lab, done, store.folder, callbacks, progress))
             best = max(seen, key=lambda each: each.fidelity, default=None)

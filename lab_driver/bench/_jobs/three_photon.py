@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from lab_driver._caveats import unfit, warn_all
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
@@ -42,7 +43,9 @@ def measure_three_photons(
     """
     ports = None if inputs is None else list(inputs)
     given = to_json({"inputs": ports, "points": points, "dwell_s": dwell_s})
-    job = {"protocol": "three-photon"} | {k: v for k, v in given.items() if v is not None}
+    job: dict[str, Any] = {"protocol": "three-photon"} | {
+        k: v for k, v in given.items() if v is not None
+    }
     if resume and out and (before := stored_job(out)):
         if changed := [key for key in job if before.get(key) != job[key]]:
             raise InputError(f"{out}: was begun with other {changed[0]}; leave that out to resume")
@@ -50,7 +53,8 @@ def measure_three_photons(
     with opened(bench, "scattershot") as lab:
         require_parts(lab)
         if matrix is not None:
-            check_size(matrix, lab.config.modes)
+            check_size(matrix, lab.config.modes, job.get("inputs", range(3)))
+            warn_all(unfit(matrix))
         settings = lab.config.scattershot
         with open_run(lab.config, out, resume=resume, job=job, label="three-photon") as store:
             options: dict[str, Any] = {key: job[key] for key in given if key in job}
