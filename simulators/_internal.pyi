@@ -1,3 +1,4 @@
 from ._drivers import SimulatedPath as SimulatedPath
+from ._power_meter import SimulatedPowerMeter as SimulatedPowerMeter
 from ._programmable import ProgrammableInterferometer as ProgrammableInterferometer
 from ._table import SimulationSettings as SimulationSettings

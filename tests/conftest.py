@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 os.environ["OPHYD_CONTROL_LAYER"] = "dummy"
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The only way that Windows has, so that no pool comes to rely on a fork.
+multiprocessing.set_start_method("spawn", force=True)
 
 settings.register_profile(
     "seeded",

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import socket
 import sys
@@ -13,6 +14,11 @@ from lab_driver.errors import InputError, RunError
 def test_results_keep_the_order_of_the_tasks(workers):
     with open_executor(workers=workers) as executor:
         assert list(ordered_map(executor, abs, range(-9, 0), ahead=3)) == list(range(9, 0, -1))
+
+
+def test_workers_are_spawned_as_on_windows():
+    with open_executor(workers=2) as pool:
+        assert pool.submit(multiprocessing.get_start_method).result() == "spawn"
 
 
 def test_the_callers_executor_stays_open():

@@ -17,6 +17,11 @@ from ._interfaces import Identity as Identity
 from ._interfaces import TagBlock as TagBlock
 from ._interfaces import Trace as Trace
 from ._ocean import OceanSpectrometer as OceanSpectrometer
+from ._picoquant import HydraHarp as HydraHarp
+from ._picoquant import MultiHarp as MultiHarp
+from ._picoquant import PicoHarp as PicoHarp
+from ._power_meters import PM100 as PM100
+from ._power_meters import N77xx as N77xx
 from ._qontrol import Q8iv as Q8iv
 from ._registry import DriverSpec as DriverSpec
 from ._registry import open_driver as open_driver

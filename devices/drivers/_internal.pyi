@@ -2,10 +2,12 @@ from ._interfaces import AxisDriver as AxisDriver
 from ._interfaces import CounterDriver as CounterDriver
 from ._interfaces import Driver as Driver
 from ._interfaces import HeaterDriver as HeaterDriver
+from ._interfaces import PowerMeterDriver as PowerMeterDriver
 from ._interfaces import RouterDriver as RouterDriver
 from ._interfaces import SpectrometerDriver as SpectrometerDriver
 from ._interfaces import check_current as check_current
 from ._interfaces import check_voltage as check_voltage
+from ._picoquant import LIBRARIES as LIBRARIES
 from ._registry import driver_keys as driver_keys
 from ._registry import driver_kinds as driver_kinds
 from ._registry import validate_settings as validate_settings

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from importlib import import_module, metadata
 from typing import Any
 
-from lab_driver.devices.drivers import _settings
+from lab_driver.devices.drivers import _pymeasure_settings, _settings
 from lab_driver.devices.drivers._settings import Settings, suggest
 from lab_driver.errors import InputError, InstrumentError, LabDriverError
 
 ENTRY_POINT_GROUP = "lab_driver.drivers"
-KINDS = ("stage", "rotator", "tagger", "counter", "spectrometer", "switch", "shutter", "heaters")
+KINDS: tuple[str, ...] = ("stage", "rotator", "tagger", "counter", "spectrometer", "switch")
+KINDS += ("shutter", "heaters", "power meter")
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class DriverSpec:
     ----------
     kinds
         What the driver can be: "stage", "rotator", "tagger", "counter", "spectrometer",
-        "switch", "shutter" or "heaters".
+        "switch", "shutter", "heaters" or "power meter".
     settings
         The model of its keys in a bench file.
     open
@@ -37,14 +38,14 @@ def _ours(kinds: str, settings: type[Settings], module: str, attribute: str) -> 
     def open_late(**keys: Any) -> Any:
         return getattr(import_module(f"{__package__}.{module}"), attribute)(**keys)
 
-    return DriverSpec(tuple(kinds.split()), settings, open_late)
+    return DriverSpec(tuple(kinds.split(", ")), settings, open_late)
 
 
 BUILT_IN = {
-    "kdc101": _ours("stage rotator", _settings.Kdc101Settings, "_apt", "KDC101"),
+    "kdc101": _ours("stage, rotator", _settings.Kdc101Settings, "_apt", "KDC101"),
     "kbd101": _ours("stage", _settings.Kbd101Settings, "_apt", "KBD101"),
     "k10cr1": _ours("rotator", _settings.K10cr1Settings, "_apt", "K10CR1"),
-    "tdc001": _ours("stage rotator", _settings.Kdc101Settings, "_apt", "TDC001"),
+    "tdc001": _ours("stage, rotator", _settings.Kdc101Settings, "_apt", "TDC001"),
     "kst101": _ours("stage", _settings.Kst101Settings, "_apt", "KST101"),
     "lts": _ours("stage", _settings.LtsSettings, "_apt", "LTS"),
     "k10cr2": _ours("rotator", _settings.K10cr2Settings, "_apt", "K10CR2"),
@@ -61,6 +62,23 @@ BUILT_IN = {
     "q8iv": _ours("heaters", _settings.QontrolSettings, "_qontrol", "Q8iv"),
     "sc10": _ours("shutter", _settings.Sc10Settings, "_sc10", "SC10"),
     "dicon": _ours("switch", _settings.DiconSettings, "_dicon", "DiconSwitch"),
+    "multiharp": _ours("tagger", _settings.PicoQuantSettings, "_picoquant", "MultiHarp"),
+    "hydraharp": _ours("tagger", _settings.PicoQuantSettings, "_picoquant", "HydraHarp"),
+    "picoharp": _ours("tagger", _settings.PicoQuantSettings, "_picoquant", "PicoHarp"),
+    "pm100": _ours("power meter", _settings.PowerMeterSettings, "_power_meters", "PM100"),
+    "n77xx": _ours("power meter", _settings.N77Settings, "_power_meters", "N77xx"),
+}
+# The driver "pymeasure" has other keys in each role.
+_ROLES = {
+    kind: _ours(kind, settings, "_pymeasure_roles", attribute)
+    for kind, settings, attribute in (
+        ("stage", _pymeasure_settings.AxisRoleSettings, "RoleAxis"),
+        ("rotator", _pymeasure_settings.AxisRoleSettings, "RoleAxis"),
+        ("switch", _pymeasure_settings.SwitchRoleSettings, "RoleSwitch"),
+        ("shutter", _pymeasure_settings.ShutterRoleSettings, "RoleShutter"),
+        ("heaters", _pymeasure_settings.HeaterRoleSettings, "RoleHeaters"),
+        ("power meter", _pymeasure_settings.PowerRoleSettings, "RolePowerMeter"),
+    )
 }
 
 
@@ -78,11 +96,16 @@ def _load(entry: metadata.EntryPoint) -> DriverSpec:
 def _find(kind: str, driver: str) -> DriverSpec:
     if kind not in KINDS:
         raise InputError(f"unknown kind of instrument {kind!r}; {suggest(kind, KINDS)}")
+    if driver == "pymeasure":
+        if kind not in _ROLES:
+            raise InputError(f"driver: 'pymeasure' plays {', '.join(_ROLES)}, and not a {kind}")
+        return _ROLES[kind]
     spec = BUILT_IN.get(driver)
     if spec is None:
         added = metadata.entry_points(group=ENTRY_POINT_GROUP)
         if driver not in added.names:
             names = {name for name, ours in BUILT_IN.items() if kind in ours.kinds} | added.names
+            names |= {"pymeasure"} if kind in _ROLES else set()
             raise InputError(f"driver: unknown {kind} driver {driver!r}; {suggest(driver, names)}")
         spec = _load(added[driver])
     if kind not in spec.kinds:
@@ -119,7 +142,8 @@ def open_driver(
     Parameters
     ----------
     kind
-        "stage", "rotator", "tagger", "counter", "spectrometer", "switch", "shutter" or "heaters".
+        "stage", "rotator", "tagger", "counter", "spectrometer", "switch", "shutter", "heaters" or
+        "power meter".
     driver
         A name such as "kdc101".
     settings

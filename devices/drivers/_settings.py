@@ -81,6 +81,7 @@ def _channel_keys(value: object) -> object:
 Resource = Annotated[str, AfterValidator(_check_resource)]
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Seconds = Annotated[float, Field(gt=0, le=86400)]
+Speedup = Annotated[float, Field(ge=1, le=1e9)]
 Pause = Annotated[float, Field(ge=0, le=60)]
 SerialNumber = Annotated[str, Field(pattern=r"^[A-Za-z0-9_+-]{1,64}$")]
 Channels = Annotated[tuple[int, ...], BeforeValidator(_as_tuple), AfterValidator(_check_distinct)]
@@ -277,7 +278,7 @@ class Tdc1Settings(WireSettings):
     channels: Channels = (1, 2, 3, 4)
     level: Literal["TTL", "NIM"] = "TTL"
     threshold_v: Annotated[float, Field(ge=-3.3, le=3.3)] | None = None
-    speedup: Positive = 1.0
+    speedup: Speedup = 1.0
 
     @model_validator(mode="after")
     def _check_inputs(self) -> Self:
@@ -302,6 +303,40 @@ class SwabianSettings(Settings):
         for key in ("trigger_levels_v", "input_delays_ps"):
             if unused := set(getattr(self, key)) - set(self.channels):
                 raise ValueError(f"{key}: channel {min(unused)} is not in use")
+        return self
+
+
+class PicoQuantSettings(Settings):
+    serial: Annotated[SerialNumber, Field(max_length=7)]
+    channels: Channels
+    trigger_level_v: Annotated[float, Field(ge=-1.2, le=1.2)] = -0.1
+    trigger_levels_v: Annotated[
+        dict[int, Annotated[float, Field(ge=-1.2, le=1.2)]], BeforeValidator(_channel_keys)
+    ] = {}
+    zero_cross_v: Annotated[float, Field(ge=0, le=0.04)] = 0.01
+    settle_s: Pause = 0.2
+    timeout_s: Seconds = 5.0
+    poll_s: Annotated[float, Field(gt=0, le=5)] = 0.005
+
+
+class PowerMeterSettings(WireSettings):
+    wavelength_nm: Annotated[float, Field(ge=100, le=25_000)]
+    speedup: Speedup = 1.0
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return (1,)
+
+
+class N77Settings(WireSettings):
+    wavelength_nm: Annotated[float, Field(ge=100, le=25_000)]
+    channels: Channels
+    speedup: Speedup = 1.0
+
+    @model_validator(mode="after")
+    def _check_inputs(self) -> Self:
+        if not set(self.channels) <= set(range(1, 9)):
+            raise ValueError(f"channels: an N77xx has inputs 1 to 8, got {list(self.channels)}")
         return self
 
 

@@ -13,8 +13,15 @@ from lab_driver.simulators import (
     SimulatedStage,
     SimulatedTagger,
 )
-from lab_driver.simulators._internal import SimulatedPath
-from lab_driver.simulators.emulators import _newport, _spectrometers, _switches, _taggers, _thorlabs
+from lab_driver.simulators._internal import SimulatedPath, SimulatedPowerMeter
+from lab_driver.simulators.emulators import (
+    _newport,
+    _power_meters,
+    _spectrometers,
+    _switches,
+    _taggers,
+    _thorlabs,
+)
 from lab_driver.simulators.emulators._emulator import Emulator
 
 APT = ("kdc101", "tdc001", "kbd101", "kst101", "lts", "k10cr1", "k10cr2")
@@ -29,6 +36,8 @@ BUSES: dict[str, tuple[Any, str, int]] = {
 _OTHERS: dict[str, Any] = {
     "aq6370": _spectrometers.Aq6370Emulator,
     "ocean": _spectrometers.HdxEmulator,
+    "pm100": _power_meters.Pm100Emulator,
+    "n77xx": _power_meters.N77xxEmulator,
     "sc10": _switches.Sc10Emulator,
 }
 MODELS = (*APT, *BUSES, *_OTHERS, "tdc1", "q8iv", "dicon")
@@ -85,6 +94,8 @@ def make_emulator(model: str, *, speedup: float = 1.0, seed: int = 0, **keys: An
         simulated = SimulatedStage(table)
     elif model == "tdc1":
         simulated = SimulatedTagger(table, heralded=False)
+    elif model in ("pm100", "n77xx"):
+        simulated = SimulatedPowerMeter(table, range(1 if model == "pm100" else table.modes))
     elif model == "q8iv":
         simulated, keys = SimulatedHeaters(table), {"modules": 1} | keys
     elif model in ("sc10", "dicon"):

@@ -3,6 +3,7 @@
 import os
 import select
 import socket
+import sys
 import threading
 from contextlib import suppress
 from typing import Literal, Self
@@ -40,12 +41,13 @@ class Server:
         self.emulator, self.port = emulator, None
         self._client: socket.socket | None = None
         self._stopping = threading.Event()
+        self._master = self._slave = -1
         transport = transport or default_transport()
         if transport == "tcp":
             self._listener = socket.create_server(("127.0.0.1", tcp_port))
             self.resource = f"TCPIP::127.0.0.1::{self._listener.getsockname()[1]}::SOCKET"
             emulator.send, step = self._send_tcp, self._step_tcp
-        elif transport == default_transport():
+        elif sys.platform != "win32" and transport == "pty":
             import tty
 
             self._master, self._slave = os.openpty()

@@ -12,7 +12,7 @@ _SHORT_FORMS = {"BANDWIDTH": "BWID", "BAND": "BWID", "BWIDTH": "BWID", "SMODE": 
 _OPTIONAL = ("DATA", "IMM")
 
 
-def _short(word: str) -> str:
+def short_form(word: str) -> str:
     """Return the short form of a SCPI keyword: four letters, or three if the fourth is a vowel."""
     if word in _SHORT_FORMS or len(word) <= 4:
         return _SHORT_FORMS.get(word, word)
@@ -59,7 +59,7 @@ class Aq6370Emulator(Emulator):
 
     def _obey(self, command: bytes) -> None:
         header, _, value = command.decode("latin-1").upper().partition(" ")
-        words = [_short(word) for word in header.strip(":?").split(":")]
+        words = [short_form(word) for word in header.strip(":?").split(":")]
         key = ":".join(word for word in words if word not in _OPTIONAL)
         if key == "OPEN" or self._login == "password":
             self.reply("AUTHENTICATE CRAM-MD5.\r\n" if key == "OPEN" else "ready\r\n")

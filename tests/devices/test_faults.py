@@ -12,7 +12,7 @@ from lab_driver.simulators.emulators import make_emulator
 
 CASES = ["kdc101", "k10cr1", "smc100", "esp300", "ell14", *OTHERS]
 CANNOT_BE_MENDED = {"limit": "limit|out of range", "slow": "too slow|stalled"}
-STOPS = ("stop_key", "emergency_stop", "fault_frame")
+STOPS = ("stop_key", "emergency_stop", "fault_frame", "over_range")
 
 pytestmark = pytest.mark.filterwarnings("ignore::lab_driver.errors.LabDriverWarning")
 
@@ -69,6 +69,7 @@ def test_a_blocked_axis_fails_by_name_and_rests(case, fault):
 
 LASTING = [(case, fault) for case in CASES for fault in ("unplug", "garble")]
 LASTING += [("tdc1", "overflow"), ("aq6370", "stale"), ("ocean", "stale")]
+LASTING += [("pm100", "over_range"), ("n77xx", "over_range")]
 
 
 @pytest.mark.parametrize(("case", "fault"), LASTING)

@@ -50,6 +50,27 @@ AXES = {
         assert abs(mount.get_position() - 7) < 0.01
         """,
     ),
+    "pylablib, TDC001": (
+        {"model": "tdc001", "stage": "PRM1Z8", "transport": "tcp"},
+        """
+        from pylablib.devices.Thorlabs.kinesis import KinesisMotor
+        mount = KinesisMotor(("network", port), scale="PRM1-Z8")
+        mount.home(sync=True, force=True)
+        mount.move_to(7)
+        mount.wait_move(timeout=20)
+        """,
+    ),
+    "pylablib, KST101": (
+        {"model": "kst101", "stage": "ZFS25", "transport": "tcp"},
+        """
+        from pylablib.devices.Thorlabs.kinesis import KinesisMotor
+        stage = KinesisMotor(("network", port), scale="ZFS25")
+        assert abs(stage.get_velocity_parameters().max_velocity - 2e-3) < 1e-6
+        stage.home(sync=True, force=True)
+        stage.move_to(7e-3)
+        stage.wait_move(timeout=20)
+        """,
+    ),
     "qmi, K10CR1": (
         {"model": "k10cr1"},
         """

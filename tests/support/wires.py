@@ -26,7 +26,11 @@ AXES = {
     "esp300": {"axis": 2},
     "ell14": {"address": "B"},
 }
-OTHERS = ("tdc1", "aq6370", "ocean", "q8iv", "sc10", "dicon")
+OTHERS = ("tdc1", "aq6370", "ocean", "q8iv", "sc10", "dicon", "pm100", "n77xx")
+METERS = {
+    "pm100": {"wavelength_nm": 780},
+    "n77xx": {"wavelength_nm": 780, "channels": [1, 2, 3, 4]},
+}
 BRISK = {"timeout_s": 0.5, "poll_s": 0.002, "command_gap_s": 0.0, "settle_s": 0.0, "stall_s": 0.3}
 BRISK |= {"speedup": 1000.0, "move_timeout_s": 2.0, "reconnect_s": 0.0}
 
@@ -44,7 +48,7 @@ def wired(case, transport="tcp", speedup=1000, **keys):
     known = driver_keys(kind, model)
     with Server(emulator, "tcp" if model == "ocean" else transport) as server:
         brisk = {key: value for key, value in BRISK.items() if key in known}
-        given = brisk | described | {"resource": server.resource} | keys
+        given = brisk | described | METERS.get(case, {}) | {"resource": server.resource} | keys
         driver = open_driver(kind, model, given, name="the_instrument")
         try:
             yield driver, emulator
@@ -83,6 +87,12 @@ def work(case, driver, emulator, turn):
             : turn + 1
         ]
         assert driver.read_current(turn) == 2 * (1.5 + turn)
+    elif case in METERS:
+        table = emulator.meter.table
+        table.source_power[0] = 0.2 * (1 + turn)
+        watts = driver.read_power(0.1)
+        light = 1e-3 * table.brightness() * np.sum(np.abs(table.transfer()) ** 2, axis=1)
+        assert np.allclose(watts, light[: len(watts)], rtol=0.02, atol=0)
     elif case == "sc10":
         driver.set_open(turn % 2 == 0)
         assert emulator._path.read_open() == (turn % 2 == 0)

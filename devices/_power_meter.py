@@ -1,0 +1,68 @@
+"""The power meter."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+from ophyd import Component, DeviceStatus
+
+from lab_driver._parallel import in_background
+from lab_driver.devices._signals import ArraySignal, NumberSignal, PositiveSignal
+from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
+from lab_driver.devices.drivers._internal import PowerMeterDriver
+
+
+class PowerMeter(DriverDevice):
+    """Reads the power of laser light, on every channel of one meter or of several at once.
+
+    ``power_w`` holds the first driver's channels, then the next one's. ``duration_s`` is 0 for a
+    reading that was cut short.
+
+    Parameters
+    ----------
+    driver : PowerMeterDriver, or a sequence of them
+    name : str
+    preset_s : float
+        How long to average.
+    """
+
+    power_w = Component(ArraySignal, value=np.zeros(0))
+    total_w = Component(NumberSignal, value=0.0, kind="hinted")
+    duration_s = Component(NumberSignal, value=0.0)
+    preset_s = Component(PositiveSignal, value=0.2)
+
+    def __init__(
+        self,
+        driver: PowerMeterDriver | Sequence[PowerMeterDriver],
+        *,
+        name: str,
+        preset_s: float = 0.2,
+    ) -> None:
+        self.drivers = list(driver) if isinstance(driver, Sequence) else [driver]
+        super().__init__(self.drivers[0], name=name)
+        self.preset_s.put(preset_s)
+        self.size = sum(len(each.channels) for each in self.drivers)
+        self._publish(np.zeros(self.size), 0.0)
+
+    def trigger(self) -> DeviceStatus:
+        """Average for ``preset_s``."""
+        self.stop(success=True)
+        self._publish(np.zeros(self.size), 0.0)
+        status = DeviceStatus(self, timeout=2 * self.preset_s.get() + SPARE_TIME_S)
+        return self._worker.start(status, self._measure)
+
+    def _measure(self, cancel: threading.Event) -> None:
+        duration_s = self.preset_s.get()
+        # Side by side, so that all the meters see the same wander of the laser.
+        readings = [
+            in_background(lambda d=each: d.read_power(duration_s, cancel), self.name)  # type: ignore[misc]
+            for each in self.drivers
+        ]
+        for reading in readings:
+            reading.exception()
+        self._publish(np.concatenate([reading.result() for reading in readings]), duration_s)
+
+    def _publish(self, power_w: np.ndarray, duration_s: float) -> None:
+        self.power_w.put(power_w)
+        self.total_w.put(float(power_w.sum()))
+        self.duration_s.put(float(duration_s))

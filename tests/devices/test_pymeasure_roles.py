@@ -1,0 +1,216 @@
+"""PyMeasure's stock classes in our roles, each through its own dialogue."""
+
+import math
+import re
+import sys
+from contextlib import contextmanager
+
+import pytest
+from wires import motor_of
+
+from lab_driver.devices import DelayStage, PhaseShifter, PowerMeter
+from lab_driver.devices.drivers import Halted, open_driver
+from lab_driver.errors import InputError, InstrumentError
+from lab_driver.simulators.emulators import Emulator, Server, make_emulator
+
+ESP = {"instrument": "newport.ESP300", "position": "x.position", "done": "x.motion_done"}
+ESP |= {"enabled": "x.enabled", "enable": "x.enable", "home": "x.home", "stop": "x.disable"}
+ESP |= {"unit": "mm", "limits": [0, 20], "read_termination": "CRLF", "write_termination": "CR"}
+LINES = {"read_termination": "LF", "write_termination": "LF"}
+
+
+class Dialogue(Emulator):
+    """Answers by rules: a pattern, and a function of the state and the pattern's groups."""
+
+    _SEPARATORS = rb"[\r\n;]"
+
+    def __init__(self, rules, ending="\n", **state):
+        super().__init__()
+        self.rules, self.ending, self.state, self.heard = rules, ending, state, []
+
+    def _obey(self, command):
+        self.heard.append(text := command.decode())
+        for pattern, answer in self.rules.items():
+            if match := re.fullmatch(pattern, text):
+                reply = answer(self.state, *match.groups())
+                self.reply("" if reply is None else f"{reply}{self.ending}")
+
+
+@contextmanager
+def playing(kind, emulator, **keys):
+    with Server(emulator) as server:
+        given = {"resource": server.resource, "timeout_s": 0.5, "poll_s": 0.002} | keys
+        driver = open_driver(kind, "pymeasure", given, name="the_instrument")
+        try:
+            yield driver
+        finally:
+            driver.close()
+
+
+def test_an_esp300_is_a_stage_that_keeps_our_limits_and_stays_stopped():
+    emulator = make_emulator("esp300", speedup=1000)
+    with playing("stage", emulator, **ESP) as driver:
+        axis = motor_of(emulator).axis
+        assert axis.read_position() == 12.5
+        DelayStage(driver, name="delay", zero_mm=5).move(6671.28)
+        assert axis.read_position() == pytest.approx(6.0, abs=1e-4)
+        with pytest.raises(InputError, match="outside its limits"):
+            driver.move_to(21)
+        emulator.inject("drop")
+        assert driver.move_to(7.0) == pytest.approx(7.0)
+        emulator.emergency_stop()
+        for _ in range(2):
+            with pytest.raises(Halted, match="switched off"):
+                driver.move_to(3.0)
+        assert axis.read_position() == pytest.approx(7.0)
+        driver.release()
+        assert driver.move_to(3.0) == pytest.approx(3.0)
+
+
+def stepper():
+    rules = {
+        r"@3P(-?\d+)": lambda state, steps: state.update(target=int(steps)),
+        r"@3G": lambda state: state.update(at=state["target"]),
+        r"@3VZ": lambda state: state["at"],
+        r"@3VF": lambda state: 0,
+    }
+    keys = {"instrument": "anaheimautomation.DPSeriesMotorController", "options": {"address": 3}}
+    keys |= {"position": "step_position", "moving": "busy", "stop": "stop", "unit": "deg"}
+    return Dialogue(rules, "\r", at=0), keys | {"counts_per_unit": 40, "limits": [-360, 360]}
+
+
+def test_a_stepper_controller_is_a_rotator_whose_restart_is_noticed():
+    emulator, keys = stepper()
+    with playing("rotator", emulator, **keys) as driver:
+        assert driver.move_to(22.5) == 22.5
+        assert "@3P900" in emulator.heard
+        emulator.state["at"] = 0
+        with pytest.raises(Halted, match=r"moved from 22\.5 deg, or restarted"):
+            driver.move_to(45)
+        assert emulator.state["at"] == 0
+
+
+def test_a_silent_instrument_meets_our_deadline():
+    emulator, keys = stepper()
+    with playing("rotator", emulator, **keys, retries=0, timeout_s=0.2) as driver:
+        emulator.inject("drop", times=math.inf)
+        with pytest.raises(InstrumentError, match="the_instrument"):
+            driver.move_to(10)
+
+
+def test_a_laser_s_shutter_is_a_shutter():
+    rules = {
+        r"SHUTTER (OPEN|CLOSE)": lambda state, word: state.update(word=word) or "",
+        r"SHUTTER\?": lambda state: f"SHUTTER {state['word']}{'D' * (state['word'] == 'CLOSE')}",
+    }
+    emulator = Dialogue(rules, "\r\n", word="CLOSE")
+    keys = {"instrument": "novanta.Fpu60", "state": "shutter_open", "settle_s": 0.0}
+    with playing("shutter", emulator, **keys) as driver:
+        for is_open in (True, False):
+            driver.set_open(is_open)
+            assert driver.read_open() is is_open is (emulator.state["word"] == "OPEN")
+
+
+def supply():
+    """Four outputs on 500 Ω, each held to the lower of its voltage and its current."""
+
+    def volts(state):
+        on, volts, amps = (state.get((key, state["at"]), 0) for key in ("on", "VOLT", "CURR"))
+        return on * min(volts, 500 * amps)
+
+    rules = {
+        r"INST:(?:NSEL |SEL CH)(\d)": lambda state, channel: state.update(at=int(channel)),
+        r"INST:NSEL\?": lambda state: state["at"],
+        r"(VOLT|CURR) (.+)": lambda state, key, v: state.update({(key, state["at"]): float(v)}),
+        r"(?:OUTPUT:SEL|SOURCE:OUTP:ENAB) 1": lambda state: state.update({("on", state["at"]): 1}),
+        r"MEAS:VOLT\?": volts,
+        r"MEAS:CURR\?": lambda state: volts(state) / 500,
+    }
+    return Dialogue(rules, at=1)
+
+
+HMP = {"instrument": "rohdeschwarz.HMP4040", "select": "selected_channel", "voltage": "voltage"}
+HMP |= {"current_limit": "current", "enabled": "selected_channel_active"}
+HMP |= {"measured_voltage": "measured_voltage", "measured_current": "measured_current"}
+HMP |= {"setup": {"output_enabled": True}}
+KEITHLEY = {"instrument": "keithley.Keithley2200", "current": "ch_{channel}.current_limit"}
+KEITHLEY |= {"voltage_limit": "ch_{channel}.voltage_setpoint"}
+KEITHLEY |= {"enabled": "channels.{channel}.output_enabled"}
+KEITHLEY |= {"measured_voltage": "ch_{channel}.voltage", "measured_current": "ch_{channel}.current"}
+
+
+@pytest.mark.parametrize(("keys", "drive"), [(HMP, "voltage"), (KEITHLEY, "current")])
+def test_a_bench_supply_drives_heaters_within_our_limits(keys, drive):
+    law = {
+        "max_voltage_v": 9,
+        "max_current_ma": 15,
+        "resistance_ohm": 500,
+        "slope_rad_per_mw": 0.05,
+    }
+    emulator = supply()
+    with playing("heaters", emulator, **keys, **LINES, current_unit="A") as driver:
+        heater = PhaseShifter(driver, 2, name="heater", drive=drive, **law)
+        heater.set(2.5).wait(10)
+        assert (heater.voltage_v.get(), heater.current_ma.get()) == pytest.approx((5, 10))
+        assert driver.read_voltage(1) == 0
+        heard = len(emulator.heard)
+        with pytest.raises(InputError, match="outside the limits"):
+            getattr(driver, f"set_{drive}")(2, 99.0)
+        assert len(emulator.heard) == heard
+        heater.off()
+        assert driver.read_voltage(2) == 0
+
+
+def test_a_property_that_takes_a_number_is_a_switch():
+    emulator = supply()
+    keys = {"instrument": "rohdeschwarz.HMP4040", "output": "selected_channel", "parked": 4}
+    with playing("switch", emulator, **keys, **LINES, settle_s=0.0) as driver:
+        for output, held in ((2, 2), (0, 4)):
+            driver.select(output)
+            assert (driver.read_selected(), emulator.state["at"]) == (output, held)
+        with pytest.raises(InputError, match="cannot be set to 7"):
+            driver.select(7)
+
+
+def test_a_pm100_is_a_power_meter():
+    emulator = make_emulator("pm100")
+    emulator.feed(b"SENS:POW:UNIT W\n")
+    keys = {"instrument": "pymeasure.instruments.thorlabs.ThorlabsPM100USB", "power": "power"}
+    keys |= {"unit": "W", "setup": {"wavelength": 780}}
+    with playing("power meter", emulator, **keys, **LINES) as driver:
+        meter = PowerMeter(driver, name="meter", preset_s=0.02)
+        meter.trigger().wait(10)
+        assert meter.power_w.get() == pytest.approx(emulator.meter.read_power(0), rel=0.02)
+        assert emulator.wavelength_nm[1] == 780
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"instrument": "this.s"}, "pymeasure.instruments.this cannot be loaded"),
+        ({"instrument": "newport.esp300.AxisError"}, "has no Instrument 'AxisError'"),
+        ({"instrument": "newport.ESP30"}, "did you mean 'ESP300'"),
+        ({"instrument": "newport.ESP300()"}, "write a class"),
+        ({"position": "x.positon"}, "did you mean 'position'"),
+        ({"position": "x.__class__"}, "public names"),
+        ({"position": "adapter.connection"}, "no part 'adapter'"),
+        ({"stop": "write"}, "method without arguments"),
+        ({"setup": {"x.unit": "millimeter"}}, "did you mean 'units'"),
+        ({"options": {"visa_library": "@sim"}}, "cannot be given"),
+        ({"unit": "deg"}, "cannot be a stage"),
+    ],
+)
+def test_what_is_not_an_instrument_s_own_is_refused_before_anything_is_sent(keys, message):
+    emulator = make_emulator("esp300")
+    with pytest.raises(InputError, match=message), playing("stage", emulator, **ESP | keys):
+        pass
+    assert not emulator.commands
+    assert "this" not in sys.modules
+
+
+def test_reading_a_bench_file_loads_no_class(monkeypatch):
+    from lab_driver.bench import load_bench
+
+    monkeypatch.setitem(sys.modules, "pymeasure.instruments.newport", None)
+    stage = {"driver": "pymeasure", "resource": "COM3"} | ESP
+    assert load_bench({"modes": 2, "stages": [stage]}).stages[0].driver == "pymeasure"
