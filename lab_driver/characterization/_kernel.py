@@ -17,13 +17,14 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._compiled import compiled
 from lab_driver._types import Floats, Indices
 
 # Added to every count and its mean, so that a cell which the model leaves dark stays finite.
 PSEUDO_COUNT = 1e-6
 _TERMS = 14
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+_compiled = compiled(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 _inner = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 

@@ -14,6 +14,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._compiled import compiled
 from lab_driver.decomposition._layout import Layout
 from lab_driver.decomposition._waveplates import wrap
 
@@ -68,9 +69,7 @@ def _null_entries(
 
 @cache
 def _compiled() -> Callable[..., None]:
-    import numba
-
-    return numba.njit(cache=True)(_null_entries)
+    return compiled()(_null_entries)
 
 
 def _steps(layout: Layout) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

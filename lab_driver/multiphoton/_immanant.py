@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from functools import cache
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._compiled import compiled
 from lab_driver._types import Indices, Matrix
 from lab_driver.errors import InputError
 from lab_driver.multiphoton._limits import MAX_SECONDS, afford, as_matrix
@@ -28,7 +28,7 @@ def _cycle_types(size: int) -> tuple[Indices, Indices]:
     return np.array([len(shapes) for shapes in types], dtype=np.int64), grown
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _class_sums(matrix: Matrix, members: Indices, types: Indices, grown: Indices) -> Matrix:
     """Return, for each set of indices and each cycle type, the sum over its permutations."""
     size, sets = len(matrix), len(members)

@@ -3,10 +3,10 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._compiled import compiled
 from lab_driver._types import Floats, Matrix
 from lab_driver.errors import InputError
 from lab_driver.multiphoton._limits import MAX_SECONDS, afford, as_matrix
@@ -24,7 +24,7 @@ def sign_patterns(count: int) -> tuple[Floats, Floats]:
     return signs, signs.prod(axis=1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _walk(lanes: Floats, rows: Floats, shift: Floats, first: int, last: int) -> Floats:
     """Sum over a stretch of the Gray code. Index 0 holds real parts, and index 1 imaginary ones."""
     size = shift.shape[1]

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -13,72 +11,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from lab_driver.errors import InputError
 from lab_driver.timetags import _kernels
+from lab_driver.timetags._tally import Patterns, Tally, add_up, run_starts
 
 MAX_CHANNELS = 64
 MAX_DISORDER_PS = 10**9
 _LATEST_PS = 2**62
+_PACKED_SPAN_PS = 2**55
 _MOST_PS = 10**15
 _MOST_PATTERNS = 20_000_000
 _MOST_HELD = 200_000_000
-_BLOCK = 1 << 16
+_BLOCK = 1 << 17
 _MERGE_AFTER = 1 << 19
+_NO_CODES = np.zeros(0, np.uint16)
 _ONE = np.ones(1, dtype=np.uint64)
-
-
-class Patterns(Mapping[tuple[int, ...], int]):
-    """Counts by sorted tuple of channels. The tuples are built when they are first needed."""
-
-    def __init__(
-        self, channels: list[int], masks: NDArray[np.uint64], counts: NDArray[Any]
-    ) -> None:
-        self._channels, self._masks, self._counts = channels, masks, counts
-
-    @cached_property
-    def _table(self) -> dict[tuple[int, ...], int]:
-        order = np.argsort(self._channels).astype(np.uint64)
-        names, sizes = np.sort(self._channels), np.bitwise_count(self._masks)
-        table: dict[tuple[int, ...], int] = {}
-        for size in np.unique(sizes).tolist():
-            own = sizes == size
-            keys = names[np.nonzero((self._masks[own, None] >> order) & _ONE)[1]].reshape(-1, size)
-            rank = np.lexsort(keys.T[::-1])
-            table.update(
-                zip(map(tuple, keys[rank].tolist()), self._counts[own][rank].tolist(), strict=True)
-            )
-        return table
-
-    def __getitem__(self, channels: tuple[int, ...]) -> int:
-        return self._table[channels]
-
-    def __iter__(self) -> Iterator[tuple[int, ...]]:
-        return iter(self._table)
-
-    def __len__(self) -> int:
-        return len(self._masks)
-
-    def __repr__(self) -> str:
-        return repr(self._table)
-
-
-@dataclass(frozen=True, eq=False)
-class Tally:
-    """What a stream held.
-
-    Attributes
-    ----------
-    channels : tuple of int
-    singles, pairs : ndarray
-        In the order of ``channels``. ``pairs`` is symmetric, and counts every two tags of
-        different channels that are at most the window apart.
-    patterns : mapping
-        A tag opens a window, later tags within it join it, and the next opens the next. This
-        counts the windows by their sorted tuple of channels.
-    """
-
-    channels: tuple[int, ...]
-    singles: NDArray[np.int64]
-    pairs: NDArray[np.int64]
-    patterns: Mapping[tuple[int, ...], int]
 
 
 def whole_ps(value: object, name: str, least: int = 0) -> int:
@@ -142,13 +87,15 @@ class PatternCounter:
         self._slot_of = np.full(
             1 << 16, _kernels.IGNORED if self._fixed else _kernels.UNKNOWN, np.uint8
         )
-        self._delays, self._singles, self._joined = np.zeros((3, MAX_CHANNELS), dtype=np.int64)
-        square = np.zeros((3, MAX_CHANNELS, MAX_CHANNELS), dtype=np.int64)
-        self._pairs, self._couples, self._neighbours = square
+        self._delays, self._delayed = np.zeros(256, np.int64), any(self._given.values())
+        self._singles, self._joined = np.zeros((2, MAX_CHANNELS), dtype=np.int64)
+        self._pairs, self._couples = np.zeros((2, MAX_CHANNELS, MAX_CHANNELS), dtype=np.int64)
         self._masks, self._counts = np.zeros(0, np.uint64), np.zeros(0, np.int64)
         self._fresh: list[NDArray[np.uint64]] = []
         self._size = self._waiting = self._read = self._unmerged = 0
-        self._latest, self._closed, self._usable = -_LATEST_PS, 1 - 2 * _LATEST_PS, True
+        self._ends = np.array([_LATEST_PS, -_LATEST_PS, 0])
+        self._window_end, self._usable = np.array([1 - 2 * _LATEST_PS]), True
+        self._keys = np.empty(_kernels.BATCH, np.int64)
         self._held, self._slots = np.zeros(0, np.int64), np.zeros(0, np.uint8)
         self._close, self._found = np.zeros(0, np.uint64), np.zeros(0, np.uint64)
         for channel in () if channels is None else channels:
@@ -165,6 +112,12 @@ class PatternCounter:
         self._delays[slot] = self._given.get(channel, 0)
         self._channels.append(channel)
 
+    @property
+    def span_ps(self) -> tuple[int, int] | None:
+        """The earliest and the latest time so far, before any delay; None if there was no tag."""
+        first, last, _ = self._ends.tolist()
+        return (first, last) if first <= last else None
+
     def feed(self, times_ps: ArrayLike, channels: ArrayLike) -> None:
         """Take the next tags."""
         if not self._usable:
@@ -178,61 +131,62 @@ class PatternCounter:
             start = end
             # Counting moves the tags that must wait, so it is put off until that is worth it.
             if self._size > max(2 * self._waiting, _BLOCK // 2):
-                earliest = self._latest - self._disorder + min([0, *self._given.values()])
+                earliest = int(self._ends[1]) - self._disorder + min([0, *self._given.values()])
                 self._count(earliest - self._window)
         self._usable = True
 
     def _take(
-        self, times: NDArray[np.int64], codes: NDArray[Any], where: Any = slice(None)
+        self, times: NDArray[np.int64], codes: NDArray[Any], where: NDArray[np.intp] | None = None
     ) -> None:
         start, end = self._size, self._size + len(times)
         self._reserve(end)
         held, slots = self._held[:end], self._slots[:end]
-        highest, backward, delayed = _kernels.copy_in(
-            times, codes, self._slot_of, self._delays, held[start:], slots[start:]
-        )
-        if highest == _kernels.UNKNOWN:
-            for code in np.flatnonzero(np.bincount(codes[slots[start:] == highest])).astype(
-                np.int16
-            ):
+        ends, banks = self._ends.copy(), np.zeros((4, 256), np.int64)
+        taken = _kernels.copy_in(
+            times, codes.view(np.uint8), codes if codes.itemsize == 2 else _NO_CODES,
+            codes.itemsize, len(times), self._slot_of, self._delays, self._disorder, ends,
+            held[start:], slots[start:], banks,
+        )  # fmt: skip
+        seen = banks.sum(axis=0)
+        if seen[_kernels.UNKNOWN]:
+            unknown = codes[:taken][slots[start : start + taken] == _kernels.UNKNOWN]
+            for code in np.flatnonzero(np.bincount(unknown)).astype(np.int16):
                 self._add_channel(int(code))
             return self._take(times, codes)
-        if highest == _kernels.IGNORED:
-            kept = np.flatnonzero(slots[start:] != highest)
-            return self._take(times[kept], codes[kept], kept) if len(kept) else None
-        self._check_order(times, backward, where)
-        whole = len(times) // 8 * 8
-        _kernels.count_singles(
-            slots[start:][:whole].copy().view(np.uint64), self._neighbours.ravel()
-        )
-        np.add.at(self._singles, slots[start + whole :], 1)
-        disordered = backward or delayed or (start and held[start] < held[start - 1])
-        if disordered and not _kernels.put_in_order(held, slots, start, 16 * len(times) + end):
-            order = np.argsort(held, kind="stable")
-            held[:], slots[:] = held[order], slots[order]
-        self._size = end
-        return None
-
-    def _check_order(self, times: NDArray[np.int64], backward: int, where: Any) -> None:
-        suspects = times if backward else times[[0, -1]]
-        if max(int(suspects.max()), -int(suspects.min())) >= _LATEST_PS:
+        if seen[_kernels.IGNORED] or (taken < len(times) and self._fixed):
+            kept = np.flatnonzero(self._slot_of[codes] != _kernels.IGNORED)
+            if len(kept) < len(times):
+                return self._take(times[kept], codes[kept], kept) if len(kept) else None
+        earliest, latest, backward = ends.tolist()
+        late = int(times[taken]) if taken < len(times) else earliest
+        if max(latest, -earliest, abs(late)) >= _LATEST_PS:
             raise InputError(f"after tag {self._read}, a time is beyond ±2^62 ps")
-        latest = np.maximum.accumulate(np.maximum(suspects, self._latest))
-        if (late := latest - suspects > self._disorder).any():
-            place = int(late.argmax())
-            number = self._read + 1 + (place if isinstance(where, slice) else where[place])
+        if taken < len(times):
+            number = self._read + 1 + (taken if where is None else where[taken])
             raise InputError(
-                f"tag {number} is out of order: it is {latest[place] - suspects[place]} ps earlier "
+                f"tag {number} is out of order: it is {latest - late} ps earlier "
                 f"than one before it, and only {self._disorder} ps are put back in order"
             )
-        self._latest = int(latest[-1])
+        self._singles += seen[:MAX_CHANNELS]
+        self._ends, self._size = ends, end
+        if backward or self._delayed:
+            self._put_in_order(start, shuffled=self._delayed or 32 * backward > len(times))
+        return None
+
+    def _put_in_order(self, start: int, shuffled: bool) -> None:
+        held, slots, fresh = self._held[: self._size], self._slots[: self._size], self._size - start
+        if shuffled and self._ends[1] - self._ends[0] < _PACKED_SPAN_PS:
+            _kernels.exchange_neighbours(held[start:], slots[start:], fresh, self._keys)
+        if not _kernels.put_in_order(held, slots, max(start, 1), len(held), 16 * fresh + len(held)):
+            order = np.argsort(held, kind="stable")
+            held[:], slots[:] = held[order], slots[order]
 
     def _reserve(self, size: int) -> None:
         if size > _MOST_HELD:
             raise InputError(f"over {_MOST_HELD:,} tags lie within the window, delays and disorder")
         if size > len(self._held):
             room = size + size // 2
-            self._held, self._slots = np.resize(self._held, room), np.resize(self._slots, room)
+            self._held, self._slots = _grown(self._held, room), _grown(self._slots, room)
             self._close, self._found = (
                 np.empty(room // 8 + 24, np.uint64),
                 np.empty(room, np.uint64),
@@ -242,11 +196,13 @@ class PatternCounter:
         """Count the tags before a time, whose windows no later tag can enter."""
         held, slots, close = self._held[: self._size], self._slots[: self._size], self._close
         if ready := int(held.searchsorted(before_ps)):
-            _kernels.find_close(held, ready, self._window, close.view(np.uint8), close)
-            _kernels.count_couples(slots, ready, close, self._couples)
-            written, self._closed = _kernels.count_crowds(
-                held, slots, close[: ready // 64 + 1], self._window, self._closed,
-                self._pairs, self._joined, self._found,
+            _kernels.count_couples(
+                held, slots, len(held), ready, self._window, close.view(np.uint8), close,
+                self._couples,
+            )  # fmt: skip
+            written = _kernels.count_crowds(
+                held, slots, len(held), close, ready // 64 + 1, self._window, self._window_end,
+                self._pairs, self._joined, np.zeros(MAX_CHANNELS, np.int64), self._found,
             )  # fmt: skip
             self._fresh.append(self._found[:written].copy())
             self._unmerged += written + 100
@@ -259,15 +215,12 @@ class PatternCounter:
         """Add the fresh masks, and some counted ones, to the sorted table."""
         fresh = np.sort(np.concatenate([masks[:0], *self._fresh]))
         self._fresh, self._unmerged = [], 0
-        masks, counts = np.concatenate([self._masks, masks]), np.concatenate([self._counts, counts])
-        order = np.argsort(masks, kind="stable")
-        self._masks, self._counts = (
-            np.empty(len(masks) + len(fresh), np.uint64),
-            np.zeros(len(masks) + len(fresh), np.int64),
+        starts = run_starts(fresh)
+        self._masks, self._counts = add_up(
+            np.concatenate([self._masks, masks, fresh[starts]]),
+            np.concatenate([self._counts, counts, np.diff(starts, append=len(fresh))]),
         )
-        distinct = _kernels.merge(masks[order], counts[order], fresh, self._masks, self._counts)
-        self._masks, self._counts = self._masks[:distinct], self._counts[:distinct]
-        if distinct > _MOST_PATTERNS:
+        if len(self._masks) > _MOST_PATTERNS:
             raise InputError(f"over {_MOST_PATTERNS:,} different patterns: the window is too wide")
 
     def finish(self) -> Tally:
@@ -276,7 +229,7 @@ class PatternCounter:
         self._usable = False
         self._count(2 * _LATEST_PS - 1)
         couples, bits = self._couples, _ONE << np.arange(MAX_CHANNELS, dtype=np.uint64)
-        singles = self._singles + (self._neighbours + self._neighbours.T).sum(axis=0)
+        singles = self._singles
         small = couples + np.diag(singles - self._joined - (couples + couples.T).sum(axis=0))
         self._merge((bits[:, None] | bits)[small > 0], small[small > 0])
         order = np.arange(len(self._channels)) if self._fixed else np.argsort(self._channels)
@@ -285,6 +238,12 @@ class PatternCounter:
         np.fill_diagonal(pairs, 0)
         patterns = Patterns(self._channels, self._masks, self._counts)
         return Tally(tuple(self._channels[slot] for slot in order), singles[order], pairs, patterns)
+
+
+def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
+    grown = np.empty(size, array.dtype)
+    grown[: len(array)] = array
+    return grown
 
 
 def _codes(channels: NDArray[Any]) -> NDArray[Any]:

@@ -77,8 +77,8 @@ def find_delays(times_ps: ArrayLike, channels: ArrayLike, range_ps: int = 100_00
     # Bins finer than the tagger's tick would be mostly empty.
     tick = int(np.gcd.reduce(np.diff(times[:10_000]), initial=0)) or 1
     width = tick * -(-reach // (_BINS * tick))
-    counts = np.zeros((len(known), len(known), reach // width + 1), dtype=np.int32)
-    _kernels.histograms(times, slots, width, counts)
+    counts = np.zeros((len(known), len(known), reach // width + 1), dtype=np.int64)
+    _kernels.histograms(times, slots, len(times), width, counts.shape[2], len(known), counts)
     peaks = []
     for a, b in itertools.combinations(range(len(known)), 2):
         sigmas, centre, spread = _peak(counts[a, b], counts[b, a], (width - tick) / 2 / width)
@@ -102,7 +102,7 @@ def find_delays(times_ps: ArrayLike, channels: ArrayLike, range_ps: int = 100_00
 
 
 def _peak(
-    after: NDArray[np.int32], before: NDArray[np.int32], middle: float
+    after: NDArray[np.int64], before: NDArray[np.int64], middle: float
 ) -> tuple[float, float, float]:
     """Return the highest peak's significance, centre and rms width, in bins.
 

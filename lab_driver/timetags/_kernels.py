@@ -1,190 +1,216 @@
-"""The compiled loops of the counter. Channels are numbered 0 to 63 here, and a pattern is a mask.
+"""The compiled loops of the counter. Channels are slots 0 to 63 here, and a pattern is a mask.
 
-The hot loops each do one thing, so that they vectorize and no load waits for a store. Their indices
-are unsigned, which spares Numba's test for negative ones.
+The hot loops each do one thing, so that they vectorize and no load waits for a store. A table with
+two slots for its indices is flat, with 64 entries to a row.
 """
 
-import numba
 import numpy as np
-from numba import uint64
-from numba.cpython.unsafe.numbers import trailing_zeros
-from numpy.typing import NDArray
+from numpy import uint64
 
-Times = NDArray[np.int64]
-Slots = NDArray[np.uint8]
-Masks = NDArray[np.uint64]
+from lab_driver._native import Bits, Bytes, Integers, Shorts, kernel, trailing_zeros
 
 UNKNOWN, IGNORED = 255, 254
+BATCH = 1024
 _CROWD = 96
+_SWEEPS = 3
 
-_compiled = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True)
 
-
-@_compiled
+@kernel
 def copy_in(
-    times: Times,
-    codes: NDArray[np.integer],
-    slot_of: Slots,
-    delays: Times,
-    held: Times,
-    slots: Slots,
-) -> tuple[int, int, bool]:
-    """Copy tags, delayed. Return the highest slot, the steps back, and if any is delayed."""
-    highest, backward, delayed = np.uint8(0), 0, False
-    for tag in range(len(times)):
-        slots[tag] = slot_of[codes[tag]]
-    for tag in range(len(times)):
-        highest = max(highest, slots[tag])
-    for slot in range(len(delays)):
-        delayed |= delays[slot] != 0
-    held[0] = times[0]
-    for tag in range(len(times) - 1):
-        held[tag + 1] = times[tag + 1]
-        backward += times[tag + 1] < times[tag]
-    for tag in range(len(times) if delayed else 0):
-        held[tag] += delays[slots[tag] & np.uint8(63)]
-    return int(highest), backward, delayed
+    times: Integers,
+    narrow: Bytes,
+    wide: Shorts,
+    width: int,
+    size: int,
+    slot_of: Bytes,
+    delays: Integers,
+    disorder: int,
+    ends: Integers,
+    held: Integers,
+    slots: Bytes,
+    seen: Integers,
+) -> int:
+    """Copy tags, delayed, up to the first that is too far out of order. Return how many.
+
+    The channels are ``width`` bytes each. ``ends`` holds the earliest time, the latest, and how
+    many tags were out of order. ``seen`` counts the slots in four rows of 256, taken in turn.
+    """
+    earliest, latest, backward, tag = ends[0], ends[1], 0, 0
+    if times[0] >= latest - disorder:
+        earliest = times[0] if times[0] < earliest else earliest
+    while tag < size:
+        time = times[tag]
+        if time >= latest:
+            latest = time
+        elif time >= latest - disorder:
+            earliest = time if time < earliest else earliest
+            backward += 1
+        else:
+            break
+        slot = slot_of[narrow[tag]] if width == 1 else slot_of[wide[tag]]
+        held[tag], slots[tag] = time + delays[slot], slot
+        seen[256 * (tag & 3) + slot] += 1
+        tag += 1
+    ends[0], ends[1], ends[2] = earliest, latest, backward
+    return tag
 
 
-@_compiled
-def put_in_order(held: Times, slots: Slots, start: int, swaps: int) -> bool:
-    """Sort by insertion from ``start`` on. Give up, and return False, after so many swaps."""
-    one = uint64(1)
-    for tag in range(max(start, 1), len(held)):
-        place = uint64(tag)
-        time = held[place]
-        if time < held[place - one]:
-            slot = slots[place]
-            while place and held[place - one] > time:
-                held[place], slots[place] = held[place - one], slots[place - one]
-                place -= one
-                swaps -= 1
+@kernel
+def exchange_neighbours(held: Integers, slots: Bytes, size: int, keys: Integers) -> int:
+    """Put most tags back in order. Their times must lie within 2^56 ps of each other.
+
+    Which neighbours a delay exchanges cannot be foreseen, so sorting by insertion would mispredict
+    a branch for each. Here time and slot share a word, and all neighbours are compared at once.
+    """
+    origin, start = held[0], 0
+    while start < size:
+        batch = size - start if size - start < BATCH else BATCH
+        for tag in range(batch):
+            keys[tag] = (held[start + tag] - origin) << 6 | slots[start + tag]
+        for sweep in range(2 * _SWEEPS):
+            odd = sweep & 1
+            for pair in range((batch - odd) >> 1):
+                left, right = keys[odd + 2 * pair], keys[odd + 2 * pair + 1]
+                keys[odd + 2 * pair] = left if left < right else right
+                keys[odd + 2 * pair + 1] = right if left < right else left
+        for tag in range(batch):
+            held[start + tag] = (keys[tag] >> 6) + origin
+            slots[start + tag] = keys[tag] & 63
+        start += batch
+    return 0
+
+
+@kernel
+def put_in_order(held: Integers, slots: Bytes, start: int, size: int, swaps: int) -> int:
+    """Sort by insertion from ``start``, at least 1, on. Give up after so many swaps, with 0."""
+    while start < size:
+        end, backward = start + 32, 0
+        if end <= size:
+            for step in range(32):
+                backward += held[start + step] < held[start + step - 1]
+        else:
+            end, backward = size, 1
+        while backward and start < end:
+            place, time, slot = start, held[start], slots[start]
+            while place and held[place - 1] > time:
+                held[place], slots[place] = held[place - 1], slots[place - 1]
+                place -= 1
             held[place], slots[place] = time, slot
-            if swaps < 0:
-                return False
-    return True
+            swaps -= start - place
+            start += 1
+        if swaps < 0:
+            return 0
+        start = end
+    return 1
 
 
-@_compiled
-def count_singles(words: NDArray[np.uint64], neighbours: NDArray[np.int64]) -> None:
-    """Count slots two at a time, eight to a word."""
-    low, high = uint64(0x003F003F003F003F), uint64(0x0FC00FC00FC00FC0)
-    for index in range(len(words)):
-        word = (words[index] & low) | ((words[index] >> uint64(2)) & high)
-        for shift in range(0, 64, 16):
-            neighbours[(word >> uint64(shift)) & uint64(0xFFF)] += 1
+@kernel
+def count_couples(
+    held: Integers,
+    slots: Bytes,
+    size: int,
+    ready: int,
+    window: int,
+    flags: Bytes,
+    close: Bits,
+    couples: Integers,
+) -> int:
+    """Count each two tags that stand apart, and leave a bit in ``close`` for any other followed one.
 
-
-@_compiled
-def find_close(held: Times, ready: int, window: int, flags: Slots, words: Masks) -> None:
-    """Set a bit of ``words``, which shares its memory with ``flags``, for each followed tag."""
-    known = max(min(ready, len(held) - 1), 0)
+    ``flags`` shares its memory with ``close``.
+    """
+    known, last = ready if ready < size else size - 1, ready >> 6
     for tag in range(known):
         flags[tag] = held[tag + 1] - held[tag] <= window
-    for tag in range(known, (ready // 64 + 2) * 64):
+    for tag in range(known, (last + 2) * 64):
         flags[tag] = 0
-    for group in range(ready // 64 + 2):
+    for group in range(last + 2):
         bits = uint64(0)
         for part in range(8):
-            gathered = words[uint64(8 * group + part)] * uint64(0x0102040810204080)
+            gathered = close[8 * group + part] * uint64(0x0102040810204080)
             bits |= (gathered >> uint64(56)) << uint64(8 * part)
-        words[group] = bits
-
-
-@_compiled
-def count_couples(slots: Slots, ready: int, close: Masks, couples: Times) -> None:
-    """Count the two tags that stand apart from all others, and clear their bits."""
+        close[group] = bits
     one, top, before = uint64(1), uint64(63), uint64(1)
     # The first and the last tag may have neighbours in other blocks.
-    beyond = one << uint64(ready % 64)
-    close[ready // 64] |= beyond
-    for group in range(ready // 64 + 1):
+    beyond = one << uint64(ready & 63)
+    close[last] |= beyond
+    for group in range(last + 1):
         bits = close[group]
         apart = bits & ~((bits << one) | before | (bits >> one) | (close[group + 1] << top))
-        apart &= ~beyond if group == ready // 64 else ~uint64(0)
+        apart &= ~beyond if group == last else ~uint64(0)
         close[group], before = bits ^ apart, bits >> top
         while apart:
-            tag = uint64(64 * group) + uint64(trailing_zeros(apart))
+            first = 64 * group + np.int64(trailing_zeros(apart))
             apart &= apart - one
-            couples[uint64(slots[tag]), uint64(slots[tag + one])] += 1
-    close[ready // 64] &= ~beyond
+            couples[64 * slots[first] + slots[first + 1]] += 1
+    close[last] &= ~beyond
+    return 0
 
 
-@_compiled
+@kernel
 def count_crowds(
-    held: Times,
-    slots: Slots,
-    close: Masks,
+    held: Integers,
+    slots: Bytes,
+    size: int,
+    close: Bits,
+    groups: int,
     window: int,
-    closed: int,
-    pairs: Times,
-    joined: Times,
-    masks: Masks,
-) -> tuple[int, int]:
-    """Count every other tag with a follower; return the masks written, and the last window's end.
+    window_end: Integers,
+    pairs: Integers,
+    joined: Integers,
+    ahead: Integers,
+    masks: Bits,
+) -> int:
+    """Count every other tag with a follower, and return how many masks were written.
 
     Lone tags cost nothing here: they are the singles less those that ``joined`` a window.
+    ``window_end`` carries the last window's end from call to call, and ``ahead`` is 64 zeros.
     """
-    size, one = uint64(len(held)), uint64(1)
-    written, ahead, tail, head = uint64(0), np.zeros(64, np.int64), uint64(0), uint64(0)
-    for group in range(len(close)):
+    one, closed, written, tail, head = uint64(1), window_end[0], 0, 0, 0
+    for group in range(groups):
         bits = close[group]
         while bits:
-            first = uint64(64 * group) + uint64(trailing_zeros(bits))
+            first = 64 * group + np.int64(trailing_zeros(bits))
             bits &= bits - one
             end, slot, opens = held[first] + window, slots[first], held[first] > closed
             mask = one << uint64(slot)
-            if first + uint64(_CROWD) < size and held[first + uint64(_CROWD)] <= end:
+            if first + _CROWD < size and held[first + _CROWD] <= end:
                 # In a crowded window, keep a running count for each channel.
                 while head < size and held[head] <= end:
                     ahead[slots[head]] += 1
-                    head += one
+                    head += 1
                 while tail <= first:
                     ahead[slots[tail]] -= 1
-                    tail += one
-                for other in range(64):
-                    pairs[slot, other] += ahead[other]
-                    joined[other] += ahead[other] * opens
-                    mask |= uint64(ahead[other] > 0) << uint64(other)
+                    tail += 1
+                for each in range(64):
+                    pairs[64 * slot + each] += ahead[each]
+                    joined[each] += ahead[each] * opens
+                    mask |= uint64(ahead[each] > 0) << uint64(each)
             else:
-                later = first + one
+                later = first + 1
                 while later < size and held[later] <= end:
                     other = slots[later]
-                    pairs[slot, other] += 1
+                    pairs[64 * slot + other] += 1
                     joined[other] += opens
                     mask |= one << uint64(other)
-                    later += one
+                    later += 1
             if opens:
                 joined[slot] += 1
                 closed, masks[written] = end, mask
-                written += one
-    return np.int64(written), closed  # type: ignore[return-value]
+                written += 1
+    window_end[0] = closed
+    return written
 
 
-@_compiled
-def merge(masks: Masks, counts: Times, fresh: Masks, merged: Masks, totals: Times) -> int:
-    """Merge sorted masks with counts and sorted masks without; return how many are distinct."""
-    old = new = distinct = 0
-    while old < len(masks) or new < len(fresh):
-        if new == len(fresh) or (old < len(masks) and masks[old] <= fresh[new]):
-            mask, count = masks[old], counts[old]
-            old += 1
-        else:
-            mask, count = fresh[new], 1
-            new += 1
-        distinct += distinct == 0 or merged[distinct - 1] != mask
-        merged[distinct - 1] = mask
-        totals[distinct - 1] += count
-    return distinct
-
-
-@_compiled
-def histograms(times: Times, slots: Slots, bin_ps: int, counts: NDArray[np.int32]) -> None:
+@kernel
+def histograms(
+    times: Integers, slots: Bytes, size: int, bin_ps: int, bins: int, sides: int, counts: Integers
+) -> int:
     """Add to ``counts[a, b, k]`` each tag of b that follows one of a by k bins."""
-    reach = bin_ps * counts.shape[2]
-    for first in range(len(times)):
-        for later in range(first + 1, len(times)):
-            delay = times[later] - times[first]
-            if delay >= reach:
-                break
-            counts[slots[first], slots[later], delay // bin_ps] += 1
+    for first in range(size):
+        later = first + 1
+        while later < size and times[later] - times[first] < bin_ps * bins:
+            row = sides * slots[first] + slots[later]
+            counts[bins * row + (times[later] - times[first]) // bin_ps] += 1
+            later += 1
+    return 0
