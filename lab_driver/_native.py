@@ -51,7 +51,7 @@ def trailing_zeros(bits: np.uint64) -> np.uint64:
 
 
 def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
-    """Compile a function of integers, floats and the arrays named above, when it is first called."""
+    """Compile a function of integers, floats and the arrays named above, on its first call."""
     kinds = [p.annotation for p in inspect.signature(function, eval_str=True).parameters.values()]
     arrays = [(n, np.dtype(get_args(k)[1])) for n, k in enumerate(kinds) if k not in _SCALARS]
     loaded: list[Callable[..., int]] = []

@@ -115,7 +115,7 @@ def count_couples(
     close: Bits,
     couples: Integers,
 ) -> int:
-    """Count each two tags that stand apart, and leave a bit in ``close`` for any other followed one.
+    """Count each two tags that stand apart; leave a bit in ``close`` for any other followed one.
 
     ``flags`` shares its memory with ``close``.
     """
