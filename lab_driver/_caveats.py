@@ -9,6 +9,7 @@ import numpy as np
 from lab_driver.errors import LabDriverWarning
 
 _ROUNDING = 1e-9
+_UNFIT = "the model does not fit: "
 
 
 def is_result(given: object) -> bool:
@@ -33,7 +34,7 @@ def unfit(given: Any, name: object = "the result") -> list[str]:
     """Return the warning of a result that does not fit, and nothing for anything else."""
     if not is_result(given) or given.model_fits:
         return []
-    cause = f": {given.warnings[0]}" if given.warnings else ""
+    cause = "".join(f": {each.removeprefix(_UNFIT)}" for each in given.warnings[:1])
     return [f"{name} does not fit its counts, and should not be used{cause}"]
 
 
