@@ -1,6 +1,11 @@
 from ._analyze import Outcome as Outcome
 from ._analyze import analyze as analyze
+from ._compare import compare as compare
 from ._count import FileCounts as FileCounts
 from ._count import count_files as count_files
+from ._difference import Change as Change
+from ._difference import Difference as Difference
 from ._export import export as export
+from ._listing import RunSummary as RunSummary
+from ._listing import list_runs as list_runs
 from ._three_photon import compare_three_photons as compare_three_photons

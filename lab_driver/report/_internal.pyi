@@ -1,1 +1,10 @@
+from ._drawing import as_image as as_image
+from ._drawing import check_picture_name as check_picture_name
+from ._drawing import save_figure as save_figure
+from ._matrix_figures import draw_amplitudes as draw_amplitudes
+from ._matrix_figures import draw_map as draw_map
+from ._matrix_figures import draw_phases as draw_phases
 from ._progress import draw_progress as draw_progress
+from ._time_figures import draw_drift as draw_drift
+from ._time_figures import draw_history as draw_history
+from ._time_figures import draw_scan as draw_scan

@@ -1,6 +1,7 @@
 from ._figure import LiveFigure as LiveFigure
 from ._live import LiveAnalysis as LiveAnalysis
 from ._load import load_measurements as load_measurements
+from ._rates import Rates as Rates
 from ._recording import Recording as Recording
 from ._store import RunStore as RunStore
 from ._store import read_documents as read_documents

@@ -1,8 +1,11 @@
 from ._figure import has_window as has_window
+from ._follow import Follower as Follower
+from ._follow import last_document as last_document
 from ._load import load_run as load_run
 from ._log import Document as Document
 from ._points import DARK as DARK
 from ._points import FRINGE as FRINGE
+from ._points import KEY as KEY
 from ._points import NOTE as NOTE
 from ._points import NOTES_STREAM as NOTES_STREAM
 from ._points import PROGRESS as PROGRESS

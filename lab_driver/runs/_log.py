@@ -33,6 +33,12 @@ def encode_line(number: int, name: str, document: Document) -> bytes:
     return b'%s,"crc32":"%08x"}\n' % (body, zlib.crc32(body))
 
 
+def is_sound(line: bytes) -> bool:
+    """Return whether a line is whole, and matches its checksum."""
+    sealed = _SEALED.fullmatch(line.strip().removeprefix(b"\xef\xbb\xbf"))
+    return sealed is not None and zlib.crc32(sealed[1]) == int(sealed[2], 16)
+
+
 class LogWriter:
     """Appends to a new file. When `append` returns, the line is on the disk."""
 

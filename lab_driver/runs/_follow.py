@@ -1,0 +1,62 @@
+"""Reading a run while another process writes it. Nothing here takes the run's lock."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from lab_driver.errors import InputError
+from lab_driver.runs._log import Document, is_sound
+from lab_driver.runs._store import log_files
+
+_FIRST_LOOK_BYTES = 8192
+
+
+class Follower:
+    """Hands out each document of a run folder once, as it arrives."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._read_bytes: dict[Path, int] = {}
+        self._first_line = b""
+
+    def replaced(self) -> bool:
+        """Return whether the folder now holds another run than the one read so far."""
+        if not self._first_line:
+            return False
+        try:
+            with next(iter(self._read_bytes)).open("rb") as stream:
+                return stream.read(len(self._first_line)) != self._first_line
+        except FileNotFoundError:
+            return True
+
+    def news(self) -> Iterator[tuple[str, Document]]:
+        """Yield the documents stored since the last call. A half-written line waits."""
+        for file in log_files(self._folder):
+            with file.open("rb") as stream:
+                stream.seek(self._read_bytes.setdefault(file, 0))
+                for line in stream:
+                    if not line.endswith(b"\n"):
+                        break
+                    if line.strip() and not is_sound(line):
+                        raise InputError(f"{file.name}: a line is damaged")
+                    self._first_line = self._first_line or line
+                    self._read_bytes[file] += len(line)
+                    if line.strip():
+                        entry = json.loads(line)
+                        yield entry["name"], entry["doc"]
+
+
+def last_document(file: Path) -> tuple[str, Document] | None:
+    """Return a file's last whole document, without reading all that comes before it."""
+    with file.open("rb") as stream:
+        size, reach = stream.seek(0, os.SEEK_END), _FIRST_LOOK_BYTES
+        while True:
+            stream.seek(max(0, size - reach))
+            for line in reversed(stream.read(reach).splitlines()):
+                if is_sound(line):
+                    entry = json.loads(line)
+                    return entry["name"], entry["doc"]
+            if reach >= size:
+                return None
+            reach *= 8

@@ -1,0 +1,1 @@
+from ._beside import beside as beside
