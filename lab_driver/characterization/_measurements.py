@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._brief import brief_repr
 from lab_driver.optics import Spectrum
 
 MAX_MODES = 128
@@ -87,6 +88,8 @@ class Scan:
     axis: Literal["delay", "position", "centre"] = "delay"
     detectors: NDArray[np.int64] | None = None
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, eq=False)
 class Visibilities:
@@ -132,3 +135,5 @@ class Measurements:
     spectra: tuple[Spectrum, ...]
     calibration: Measurements | None = None
     visibilities: Visibilities | None = None
+
+    __repr__ = brief_repr

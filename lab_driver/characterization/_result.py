@@ -9,8 +9,11 @@ from html import escape
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._brief import brief_repr
 from lab_driver.errors import InputError
 from lab_driver.optics import Estimate, fidelity
+
+_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,8 @@ class ScanFit:
     exposure: NDArray[np.float64]
     zero_fs: float
     reference: bool = False
+
+    __repr__ = brief_repr
 
 
 @dataclass(frozen=True)
@@ -163,6 +168,8 @@ class Result:
     input_transmission_sigma: NDArray[np.float64] | None = None
     output_transmission_sigma: NDArray[np.float64] | None = None
 
+    __repr__ = brief_repr
+
     def __post_init__(self) -> None:
         # A result that is given only a unitary has that as its matrix.
         if not self.matrix.size:
@@ -222,23 +229,30 @@ class Result:
         return 1 - own, float(1 - max(worst, own)), float(1 - min(best, own))
 
     def _repr_html_(self) -> str:
-        sigma = np.abs(0 * self.matrix if self.matrix_sigma is None else self.matrix_sigma)
-        head = "".join(f"<th>in {port + 1}</th>" for port in self.inputs[:16])
+        sigma = 0 * self.matrix if self.matrix_sigma is None else self.matrix_sigma
+        head = "".join(f"<th>in {port + 1}</th>" for port in self.inputs[:_SHOWN])
         rows = "".join(
             f"<tr><th>out {port + 1}</th>"
             + "".join(
-                f"<td>{z.real:+z.4f}{z.imag:+z.4f}i" + (f"<br>± {s:.1g}" if s else "") + "</td>"
-                for z, s in zip(values[:16], errors, strict=False)
+                f"<td>{_entry(z, s)}</td>" for z, s in zip(row[:_SHOWN], errors, strict=False)
             )
             + "</tr>"
-            for port, values, errors in zip(self.outputs[:16], self.matrix, sigma, strict=False)
+            for port, row, errors in zip(self.outputs[:_SHOWN], self.matrix, sigma, strict=False)
         )
+        rows += "<tr><th>…</th></tr>" * (max(sigma.shape) > _SHOWN)
         fits = "the model fits" if self.model_fits else "the model does not fit"
         shape = f"{len(self.outputs)} × {len(self.inputs)} matrix"
         name = f"{len(sigma)}-port unitary" if self.model.kind == "unitary" else shape
         return (
-            f"<p><b>{name}</b> ({escape(self.method)}): γ = {self.gamma}, {fits}</p>"
-            f"<table><tr><th></th>{head}</tr>{rows}</table>"
+            f"<p><b>{name}</b> ({escape(self.method)}): γ = {self.gamma}, {fits}"
+            + (f", error {self.whole_error:.2g}</p>" if self.whole_error else "</p>")
+            + f"<table><tr><th></th>{head}</tr>{rows}</table>"
             + "".join(f"<p>{escape(line)}</p>" for line in self.verdict)
             + "".join(f"<p>⚠ {escape(warning)}</p>" for warning in self.warnings)
         )
+
+
+def _entry(value: complex, sigma: complex) -> str:
+    real = Estimate(value.real, sigma.real).concise()
+    imaginary = Estimate(abs(value.imag), sigma.imag).concise()
+    return f"{real} {'−' if value.imag < 0 else '+'} {imaginary}i" if value.imag else real

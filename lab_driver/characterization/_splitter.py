@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._brief import brief_repr
+from lab_driver._types import Floats
 from lab_driver.characterization._one_dip import Curve, explain
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope, Estimate
 
 _TOLERATED_SIGMAS = 3
+_LINE = np.linspace(-0.5, 0.5, 801)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,8 @@ class DipFit:
     converged : bool
     warnings : tuple of str
         Every reason to doubt the figures.
+    line : ndarray, shape (2, points), or None
+        Close positions, and the fitted counts at them, for a plot.
     """
 
     visibility: Estimate
@@ -48,6 +53,9 @@ class DipFit:
     dropouts: tuple[int, ...] = ()
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    line: Floats | None = None
+
+    __repr__ = brief_repr
 
     def gamma(self, reflectivity: Estimate | float) -> Estimate:
         """Return the mode matching, for a splitter of known reflectivity.
@@ -151,6 +159,7 @@ def fit_dip(position: ArrayLike, counts: ArrayLike, envelope: Envelope | None = 
         dropouts=dropouts,
         converged=curve.converged,
         warnings=(*remarks, *_doubts(curve)),
+        line=np.array([origin + span * _LINE, curve.mean(value, _LINE)]),
     )
 
 

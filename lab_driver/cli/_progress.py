@@ -18,7 +18,7 @@ class ProgressDisplay:
         self._console = Console(stderr=True)
         self._label = ""
         self._start = (0.0, 0.0)
-        self._last_shown = 0.0
+        self._last_shown = self._share = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -31,13 +31,13 @@ class ProgressDisplay:
         """Show that ``done`` of ``total`` is behind us. A new label starts a new estimate."""
         now, terminal = time.monotonic(), self._console.is_terminal
         if label != self._label:
-            self._label, self._start = label, (now, done)
+            self._label, self._start, self._share = label, (now, done), 0.0
         elif now - self._last_shown < (_BAR_INTERVAL_S if terminal else _LOG_INTERVAL_S) and (
             done < total or not terminal
         ):
             return
         self._last_shown = now
-        share = min(1.0, done / total) if total > 0 else 0.0
+        share = self._share = max(self._share, min(1.0, done / total) if total > 0 else 0.0)
         line = f"{label}: {share:4.0%}"
         started, done_before = self._start
         if done_before < done < total:

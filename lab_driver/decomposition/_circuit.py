@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lab_driver._brief import brief_repr
 from lab_driver._types import Matrix
 from lab_driver.decomposition._layout import Kind, Layout
 
@@ -68,6 +69,8 @@ class Circuit:
     values: Sequence[Any]
     unitary: Matrix
     distance: float = 0.0
+
+    __repr__ = brief_repr
 
     @cached_property
     def elements(self) -> list[Element]:

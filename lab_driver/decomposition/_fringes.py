@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lab_driver._brief import brief_repr
 from lab_driver._caveats import warn_all
 from lab_driver._types import Floats
 from lab_driver.decomposition._hardware import Hardware, least_squares
@@ -42,6 +43,8 @@ class Calibration:
     heaters: Mapping[str, Mapping[str, float]]
     plates: Mapping[str, Mapping[str, float]]
     residual: float
+
+    __repr__ = brief_repr
 
 
 def _without_losses(counts: Floats) -> Floats:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._brief import brief_repr
 from lab_driver.errors import InputError
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._rows import column_key
@@ -41,6 +42,8 @@ class DipScan:
     counts: NDArray[np.float64]
     unit: str | None
     dropped_lines: tuple[int, ...]
+
+    __repr__ = brief_repr
 
 
 def read_dip(

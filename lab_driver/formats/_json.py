@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from lab_driver._caveats import lossy_inside, part_in_words, unfit, warn_all
 from lab_driver.characterization import Result
 from lab_driver.errors import InputError
-from lab_driver.formats._new_file import write_new_text
+from lab_driver.formats._new_file import new_file
 from lab_driver.formats._text import MEGABYTE, PathLike, read_text
 
 RESULT_FORMAT = "lab_driver.result"
@@ -71,9 +71,19 @@ def save_result(result: Result, path: PathLike) -> Path:
     """Write a result, with its replicates and fitted curves, to a new JSON file."""
     content = {"format": RESULT_FORMAT, "version": RESULT_VERSION} | result_to_json(result)
     twice = {"matrix_replicates"} if _same(result.matrix_replicates, result.replicates) else set()
-    content |= {name: _field_to_json(result, name) for name in sorted(_BULKY_FIELDS - twice)}
-    entries = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items())
-    return write_new_text(path, "{\n" + ",\n".join(entries) + "\n}\n")
+    with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="\n") as file:
+        file.write("{\n")
+        for key, value in content.items():
+            file.write(f' "{key}": {json.dumps(value, allow_nan=False)},\n')
+        # One scan at a time, since all the curves of a large device would fill the memory as lists.
+        file.write(' "fits": [')
+        for number, fit in enumerate(result.fits):
+            file.write(", " * bool(number) + json.dumps(to_json(fit), allow_nan=False))
+        file.write("]")
+        for name in sorted(_BULKY_FIELDS - twice - {"fits"}):
+            file.write(f',\n "{name}": {json.dumps(_field_to_json(result, name), allow_nan=False)}')
+        file.write("\n}\n")
+    return Path(path)
 
 
 def _same(first: Any, second: Any) -> bool:

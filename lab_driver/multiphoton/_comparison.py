@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._brief import brief_repr
 from lab_driver._types import Floats, Matrix
 from lab_driver.optics._internal import deviance, draw_counts, tail_probability
 
@@ -50,6 +51,8 @@ class Comparison:
     conjugation: Verdict
     separation_sigmas: float
     gamma: float
+
+    __repr__ = brief_repr
 
     @property
     def model_fits(self) -> bool:

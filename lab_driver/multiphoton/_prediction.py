@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._brief import brief_repr
 from lab_driver._caveats import is_result, unfit, warn_all
 from lab_driver._types import Floats, Matrix
 from lab_driver.errors import InputError
@@ -50,6 +51,8 @@ class Prediction:
     success_sigma: float | None = None
     all_arrive: bool = False
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
@@ -61,6 +64,8 @@ class Landscape:
     outcome: Outcome
     delay_fs: Floats
     probability: Floats
+
+    __repr__ = brief_repr
 
 
 class _Experiment:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,23 @@ class Outcome:
     run: Path | None = None
     report: Path | None = None
     truth: Matrix | None = None
+
+    def _places(self) -> list[str]:
+        places = {"run": self.run, "report": self.report}
+        return [f"{name}: {place}" for name, place in places.items() if place]
+
+    def __repr__(self) -> str:
+        result = self.result
+        facts = [
+            "{} × {} matrix".format(*result.matrix.shape),
+            "the model fits" if result.model_fits else "the model DOES NOT FIT",
+            f"error {result.whole_error:.2g}" if result.whole_error else "no error bars",
+            f"γ = {result.gamma}",
+        ]
+        return f"<Outcome: {', '.join(facts + self._places())}>"
+
+    def _repr_html_(self) -> str:
+        return self.result._repr_html_() + f"<p>{escape(', '.join(self._places()))}</p>"
 
 
 def analyze(

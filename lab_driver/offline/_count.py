@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lab_driver._brief import brief_repr
 from lab_driver._parallel import local_cores, open_executor, ordered_map
 from lab_driver._types import Progress
 from lab_driver.errors import InputError, LabDriverWarning
@@ -43,6 +44,8 @@ class FileCounts:
     first_ps: int | None
     last_ps: int | None
     warnings: tuple[str, ...]
+
+    __repr__ = brief_repr
 
 
 def _align(path: PathLike, reading: ReadOptions) -> Alignment:

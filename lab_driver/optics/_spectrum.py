@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lab_driver._brief import brief_repr
 from lab_driver.errors import InputError
 from lab_driver.optics._pixels import bad_pixels, flat_floor, saturated_pixels
 
@@ -30,6 +31,8 @@ class Spectrum:
 
     wavelength_nm: NDArray[np.float64]
     intensity: NDArray[np.float64]
+
+    __repr__ = brief_repr
 
     def __init__(self, wavelength_nm: ArrayLike, intensity: ArrayLike) -> None:
         axis = np.asarray(wavelength_nm, dtype=float)

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lab_driver._brief import brief_repr
 from lab_driver._parallel import open_executor, ordered_map
 from lab_driver._types import Floats, Progress
 from lab_driver.errors import InputError
@@ -53,6 +54,8 @@ class Study:
     trace_distance: dict[str, Floats]
     frobenius_error: dict[str, Floats]
     bound: Floats
+
+    __repr__ = brief_repr
 
     def summary(self) -> dict[str, Any]:
         """Return each method's mean, median and share of trials above 0.1, as plain data."""

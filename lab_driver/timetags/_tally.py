@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._brief import brief_repr
+
 Masks = NDArray[np.uint64]
 
 
@@ -74,6 +76,8 @@ class Tally:
     singles: NDArray[np.int64]
     pairs: NDArray[np.int64]
     patterns: Mapping[tuple[int, ...], int]
+
+    __repr__ = brief_repr
 
 
 def add_up(masks: Masks, counts: NDArray[np.int64]) -> tuple[Masks, NDArray[np.int64]]:
