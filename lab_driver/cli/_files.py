@@ -11,6 +11,9 @@ from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
 
 FileArgument = Annotated[Path, typer.Argument(metavar="FILE")]
+PlotOption = Annotated[
+    Path | None, typer.Option(help="Also draw it, in this PDF, SVG or PNG file.")
+]
 _BY_NAME = "by name, or counted from 1."
 
 
@@ -40,6 +43,7 @@ def dip(
     unit: Annotated[
         str | None, typer.Option(help="Unit of the positions, if none is named.")
     ] = None,
+    plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Fit one measured Hong-Ou-Mandel scan."""
@@ -72,6 +76,10 @@ def dip(
     payload = {"points": len(scan.counts), "unit": unit or "unknown", **figures}
     payload |= {"reduced_chi2": fit.reduced_chi2, "dropped_lines": scan.dropped_lines}
     payload |= {"expected_fwhm_fs": envelope.fwhm_fs} if envelope else {}
+    if plot:
+        from lab_driver.report._internal import draw_dip, save_figure
+
+        payload["plot"] = str(save_figure(draw_dip(scan.position, scan.counts, fit, unit), plot))
     warn(remarks)
     emit(as_json, to_json(payload | {"warnings": remarks}), _listing(payload))
 
@@ -89,6 +97,7 @@ def spectrum(
     file: FileArgument,
     reading: ReadOptions,
     column: Annotated[str | None, typer.Option(help=f"Column of the values, {_BY_NAME}")] = None,
+    plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Read a spectrometer's export, and print its range, centre and width."""
@@ -107,6 +116,10 @@ def spectrum(
         "peak": values.max(),
         "peak_nm": axis[values.argmax()],
     }
+    if plot:
+        from lab_driver.report._internal import draw_spectra, save_figure
+
+        payload["plot"] = str(save_figure(draw_spectra([found]), plot))
     emit(as_json, to_json(payload), _listing(payload))
 
 
@@ -120,10 +133,15 @@ def export(
         Path | None,
         typer.Argument(
             metavar="TARGET",
-            help="A folder for count tables, .nxs for NeXus, or .npy or .mat for the matrix.",
+            help="A folder for count tables; .nxs for NeXus; .npy, .mat, .csv or .tex for the "
+            "matrix; .pdf, .svg or .png for a figure; .md for a methods paragraph.",
         ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="The same as TARGET.")] = None,
+    paper: Annotated[
+        bool,
+        typer.Option("--paper", help="Fill the folder TARGET with figures, tables and methods."),
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Write counts or a result in another format. Nothing is overwritten."""
@@ -131,5 +149,5 @@ def export(
 
     if (target is None) == (out is None):
         raise InputError("name one place to write to: export PATH TARGET")
-    written = offline.export(source, target or out or "", reading=reading)
+    written = offline.export(source, target or out or "", reading=reading, paper=paper)
     emit(as_json, {"path": str(written)}, f"wrote {written}")

@@ -6,23 +6,33 @@ import numpy as np
 
 from lab_driver import formats
 from lab_driver._caveats import part_in_words, unfit, warn_all
-from lab_driver.characterization import Result, analyze
+from lab_driver.characterization import Measurements, Result, analyze
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
 from lab_driver.formats._internal import DEFAULTS, PathLike
-from lab_driver.runs import load_measurements
+from lab_driver.offline._paper import PAPER_SUFFIXES, write_paper, write_piece
+from lab_driver.runs import Recording, load_measurements
 from lab_driver.runs._internal import load_run
 
 _IN_MATLAB = ("matrix_sigma", "unitary", "sigma", "overlaps", "model_fits")
 
 
-def export(source: PathLike, target: PathLike, *, reading: ReadOptions = DEFAULTS) -> Path:
+def export(
+    source: PathLike, target: PathLike, *, reading: ReadOptions = DEFAULTS, paper: bool = False
+) -> Path:
     """Write a run, count tables or a result in the format that the target's name asks for.
 
     ``.nxs``, ``.h5`` and ``.hdf5`` are NeXus; ``.npy``, ``.mat`` and ``.csv`` hold the matrix,
-    with any loss inside it; and a name without an extension is a folder of count tables.
+    with any loss inside it; ``.pdf``, ``.svg`` and ``.png`` are a figure; ``.tex`` is the matrix
+    with its errors; ``.md`` and ``.txt`` are a methods paragraph; and a name without an extension
+    is a folder of count tables. With ``paper``, the target is a folder for all that a paper needs.
     """
     suffix, only_result = Path(target).suffix.lower(), Path(source).is_file()
+    if paper or suffix in PAPER_SUFFIXES:
+        result = _result(source, reading)
+        warn_all(unfit(result, source))
+        write = write_paper if paper else write_piece
+        return write(result, *_counts_if_any(source, reading), target)
     if suffix in (".npy", ".mat", ".csv"):
         return _write_matrix(_result(source, reading), source, target)
     if suffix in (".nxs", ".nx5", ".h5", ".hdf5"):
@@ -30,7 +40,10 @@ def export(source: PathLike, target: PathLike, *, reading: ReadOptions = DEFAULT
         stored = only_result or any(Path(source).glob("result*.json"))
         return formats.write_nexus(target, counts, formats.load_result(source) if stored else None)
     if suffix[1:].isalpha() and not Path(target).is_dir():
-        raise InputError(f"{target}: write to a folder, or to .nxs, .h5, .npy, .mat or .csv")
+        raise InputError(
+            f"{target}: write to a folder, or to .nxs, .h5, .npy, .mat, .csv, .pdf, .svg, .png, "
+            ".tex or .md"
+        )
     return formats.write_count_tables(load_measurements(source, options=reading), target)
 
 
@@ -43,6 +56,17 @@ def _write_matrix(result: Result, source: PathLike, target: PathLike) -> Path:
     if result.unitary is None and written.suffix.lower() != ".mat":
         warn_all([f"{target} has no port numbers: it holds {part_in_words(result)}"])
     return written
+
+
+def _counts_if_any(
+    source: PathLike, reading: ReadOptions
+) -> tuple[Measurements | None, Recording | None]:
+    if Path(source).is_file():
+        return None, None
+    if recording := load_run(source):
+        return recording.measurements(), recording
+    tables = any(Path(source).glob("*.csv"))
+    return load_measurements(source, options=reading) if tables else None, None
 
 
 def _result(source: PathLike, reading: ReadOptions) -> Result:

@@ -32,6 +32,12 @@ def panel(width: float = 4.4, height: float = 3.5, **labels: Any) -> tuple[Figur
     return figure, axes
 
 
+def figure_of(axes: Axes) -> Figure:
+    """Return the figure that holds a plot."""
+    assert isinstance(axes.figure, Figure)
+    return axes.figure
+
+
 def as_image(figure: Figure) -> str:
     """Return a figure as the address of an image, which needs no file and can hold no script."""
     svg = io.BytesIO()

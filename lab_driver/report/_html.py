@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,22 @@ from lab_driver import __version__
 from lab_driver._caveats import part_in_words
 from lab_driver.characterization import Measurements, Result
 from lab_driver.formats._internal import PathLike, write_new_text
-from lab_driver.optics import transfer_error
-from lab_driver.report import _charts
+from lab_driver.optics import Estimate, transfer_error
+from lab_driver.report._charts import dip_chart
+from lab_driver.report._dip_figures import (
+    LARGEST_SHOWN_ERROR,
+    draw_spectra,
+    draw_visibilities,
+    shown_dips,
+)
+from lab_driver.report._dips import Dips, scan_name
+from lab_driver.report._drawing import as_image
+from lab_driver.report._errors import concise, invariant_error, polar_cells
+from lab_driver.report._matrix_figures import draw_amplitudes, draw_phases
+
+_WORST = 8
+# A point takes about 55 bytes, so the charts stay near 2 MB.
+_MOST_POINTS, _POINTS_LIKE_A_FRAME = 36_000, 14
 
 
 def write_report(
@@ -42,55 +57,55 @@ def write_report(
     truth : ndarray, optional
         A simulation's hidden matrix at the result's ports, to score the result by.
     """
-    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.tests["known"] = lambda value: value is not None and bool(np.isfinite(value))
-    dips = measurements.visibilities if measurements else None
-    page = environment.from_string(source).render(
+    dips = Dips.of(result, measurements)
+    shown, spectra = shown_dips(dips), measurements.spectra if measurements else ()
+    figures = {"amplitudes": draw_amplitudes(result), "phases": draw_phases(result)}
+    figures |= {"visibilities": draw_visibilities(dips)} if shown.any() else {}
+    figures |= {"spectra": draw_spectra(spectra)} if spectra else {}
+    off = (dips.measured - dips.fitted)[shown]
+    page = _template().render(
         result=result,
         title=title,
         details=details or {},
         version=__version__,
-        true_error=None if truth is None else transfer_error(result.matrix, truth),
-        entries=_entries(result),
-        scans=[(fit, _charts.dip_charts(fit)) for fit in result.fits if np.ptp(fit.delay_fs)],
-        centres=[_charts.centre_chart(fit) for fit in result.fits if not np.ptp(fit.delay_fs)],
-        visibilities=_charts.visibility_charts(result, dips) if dips else [],
-        no_spectra=bool(measurements and not measurements.spectra),
         part=part_in_words(result),
-        spectra=_charts.spectrum_charts(measurements.spectra if measurements else ()),
-        left=_charts.LEFT,
-        right=_charts.RIGHT,
+        error=invariant_error(result),
+        true_error=None if truth is None else transfer_error(result.matrix, truth),
+        images={name: as_image(figure) for name, figure in figures.items()},
+        cells=polar_cells(result),
+        visibilities={
+            "shown": len(off),
+            "faint": len(shown) - len(off),
+            "limit": LARGEST_SHOWN_ERROR,
+            "rms": np.sqrt(np.mean(off**2)) if len(off) else None,
+            "noise": np.sqrt(np.mean(dips.sigma[shown] ** 2)) if len(off) else None,
+            "borrowed": any(not np.ptp(fit.delay_fs) for fit in result.fits),
+        },
+        **_curves(result, dips),
     )
     return write_new_text(path, page)
 
 
-def _polar_sigma(result: Result) -> NDArray[np.float64]:
-    """Return the errors of the amplitudes and of the phases."""
-    matrix, sigma, replicates = result.matrix, result.matrix_sigma, result.matrix_replicates
-    if replicates is not None and len(replicates):
-        offsets = [np.abs(replicates) - np.abs(matrix), np.angle(replicates * matrix.conj())]
-        return np.sqrt(np.mean(np.square(offsets), axis=1))
-    if sigma is None:
-        return np.zeros((2, *matrix.shape))
-    cosine, sine = np.cos(np.angle(matrix)), np.sin(np.angle(matrix))
-    across = np.hypot(sigma.real * sine, sigma.imag * cosine) / np.abs(matrix).clip(1e-12)
-    return np.array([np.hypot(sigma.real * cosine, sigma.imag * sine), across.clip(max=np.pi)])
+@cache
+def _template() -> jinja2.Template:
+    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.tests["known"] = lambda value: value is not None and bool(np.isfinite(value))
+    environment.globals |= {"concise": concise, "Estimate": Estimate}
+    return environment.from_string(source)
 
 
-def _entries(result: Result) -> list[list[dict[str, Any]]]:
-    amplitude_sigma, phase_sigma = _polar_sigma(result)
-    loose, largest = set(result.undetermined_phases), np.abs(result.matrix).max()
-    return [
-        [
-            {
-                "amplitude": abs(value),
-                "shade": abs(value) / largest,
-                "amplitude_sigma": amplitude_sigma[i, j],
-                "phase": None if (output, port) in loose else float(np.angle(value)) + 0.0,
-                "phase_sigma": phase_sigma[i, j],
-            }
-            for j, (port, value) in enumerate(zip(result.inputs, row, strict=True))
-        ]
-        for i, (output, row) in enumerate(zip(result.outputs, result.matrix, strict=True))
-    ]
+def _curves(result: Result, dips: Dips) -> dict[str, Any]:
+    """Return charts of the worst curves, and then of as many others as a small file can hold."""
+    order = dips.worst_curves(result)
+    room = np.searchsorted(np.cumsum(dips.points[order] + _POINTS_LIKE_A_FRAME), _MOST_POINTS)
+    charts = {dip: dip_chart(result, dips, dip) for dip in order[: max(int(room), 1)]}
+    scans: dict[int, list[dict[str, Any]]] = {}
+    for dip in sorted(charts) if len(charts) > _WORST else ():
+        scans.setdefault(dips.scan[dip], []).append(charts[dip])
+    return {
+        "worst": list(charts.values())[:_WORST],
+        "scans": [(scan_name(result.fits[n]), result.fits[n], each) for n, each in scans.items()],
+        "charted": len(charts),
+        "curves": len(order),
+    }

@@ -1,9 +1,17 @@
+from ._dip_figures import draw_dip as draw_dip
+from ._dip_figures import draw_spectra as draw_spectra
+from ._drawing import PICTURE_FORMATS as PICTURE_FORMATS
 from ._drawing import as_image as as_image
 from ._drawing import check_picture_name as check_picture_name
 from ._drawing import save_figure as save_figure
 from ._matrix_figures import draw_amplitudes as draw_amplitudes
 from ._matrix_figures import draw_map as draw_map
 from ._matrix_figures import draw_phases as draw_phases
+from ._paper import draw_overview as draw_overview
+from ._paper import matrix_csv as matrix_csv
+from ._paper import matrix_latex as matrix_latex
+from ._paper import methods_text as methods_text
+from ._paper import paper_figures as paper_figures
 from ._progress import draw_progress as draw_progress
 from ._time_figures import draw_drift as draw_drift
 from ._time_figures import draw_history as draw_history

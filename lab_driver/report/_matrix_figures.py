@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from lab_driver._types import Floats
 from lab_driver.characterization import Result
+from lab_driver.report._drawing import figure_of
 
 _MOST_TICKS = 12
 _UNKNOWN = "#9fd6a4"
@@ -66,6 +67,4 @@ def draw_map(
         key.set_ticks(
             np.linspace(-np.pi, np.pi, 5).tolist(), labels=["−π", "−π/2", "0", "π/2", "π"]
         )
-    figure = axes.figure
-    assert isinstance(figure, Figure)
-    return figure
+    return figure_of(axes)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from lab_driver._types import Floats
 from lab_driver.characterization import Scan
-from lab_driver.report._drawing import ALARM, DATA, QUIET, panel
+from lab_driver.report._drawing import ALARM, DATA, QUIET, figure_of, panel
 
 _MOST_CURVES = 6
 
@@ -29,8 +29,7 @@ def draw_scan(scan: Scan, title: str, axes: Axes | None = None) -> Figure:
     axes.set_ylim(0, 1.35 * axes.get_ylim()[1])
     style = {"columnspacing": 0.8, "handlelength": 1, "handletextpad": 0.3, "frameon": False}
     axes.legend(title="outputs", ncols=6, fontsize=8, title_fontsize=8, loc="upper center", **style)
-    assert isinstance(axes.figure, Figure)
-    return axes.figure
+    return figure_of(axes)
 
 
 def draw_history(seconds: Floats, rate_hz: Floats, name: str) -> Figure:
