@@ -37,7 +37,7 @@ def biases(modes, chance, losses, seed):
         scans=tuple(replace(each, accidentals=None) for each in counts.scans),
     )
     errors = [frobenius_error(r.unitary, truth) for r in (analyze(raw, bootstrap=0), result)]
-    return *errors, bias_bound(recording.points, recording.about)
+    return *errors, bias_bound(recording.points)
 
 
 def bias_row(modes, chance, label, losses):

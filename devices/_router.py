@@ -50,3 +50,16 @@ class InputRouter(DriverDevice):
 
         patience_s = getattr(self.driver, "timeout_s", 0.0)
         return self._worker.start(DeviceStatus(self, timeout=patience_s + SPARE_TIME_S), change)
+
+
+class DetectorPlacement(InputRouter):
+    """Says at which output each detector stands, when there are too few for all outputs.
+
+    ``"1,2,5,6"`` puts the third detector at output 5. Plans know this device by the name
+    ``detectors``. It reads ``"unknown"`` until a move has been confirmed.
+
+    Parameters
+    ----------
+    driver : ManualPlacement, or any RouterDriver that takes outputs
+    name : str
+    """

@@ -1,9 +1,8 @@
 """The steps that plans with heralded sources share: aligning, and finding the zeros of delay."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
@@ -13,10 +12,12 @@ from numpy.typing import NDArray
 from lab_driver._route import Route
 from lab_driver.errors import InputError, RunError
 from lab_driver.optics import Envelope, Spectrum
+from lab_driver.plans._schedule import scan_states
 from lab_driver.plans._session import Session
 from lab_driver.plans._spectra_stubs import take_spectra
 from lab_driver.plans._two_photon_stubs import SEARCH_FWHM, envelope_of, stage_limits
-from lab_driver.runs._internal import SEARCH, HeraldedCounts, scanned_pairs
+from lab_driver.runs import Setting, Wiring
+from lab_driver.runs._internal import SEARCH, HeraldedCounts, States, scanned_pairs
 
 _FOUND_SIGMAS = 5.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -29,14 +30,18 @@ def dither(number: int) -> float:
     return (0.5 + number * _GOLDEN) % 1 - 0.5
 
 
-def count_outputs(session: Session) -> MsgGenerator[int]:
-    """Return the number of ports: half of the tagger's channels."""
+def heralded_wiring(session: Session) -> MsgGenerator[Wiring]:
+    """Return the session's wiring. By default half of the tagger's channels are heralds."""
     channels, name = (yield from session.channel_count()), session.counter.name
-    if channels < 4 or channels % 2 or not hasattr(session.counter, "patterns"):
+    wiring = session.wiring or Wiring.whole(max(channels // 2, 2))
+    if channels != wiring.detectors + len(wiring.inputs) or not hasattr(
+        session.counter, "patterns"
+    ):
         raise InputError(
             f"{name} must give patterns, on a channel for each output and then one for each herald"
         )
-    return channels // 2
+    session.wiring = wiring
+    return wiring
 
 
 @dataclass
@@ -45,13 +50,17 @@ class Heralded:
 
     session: Session
     route: Route
-    modes: int
+    wiring: Wiring
     spectra: list[Spectrum] = field(default_factory=list)
 
-    @property
-    def about(self) -> Mapping[str, Any]:
-        """What `HeraldedCounts` needs to know."""
-        return {"modes": self.modes, "counter": self.session.counter.name}
+    def setting(self, states: States, placement: Sequence[int] | None = None) -> Setting:
+        """Return the setting with these plate angles, by default in the first placement."""
+        placed = self.wiring.placing(placement or self.wiring.placements[0])
+        return Setting.of(self.route, {**states, **placed})
+
+    def scan_settings(self, placement: Sequence[int] | None = None) -> list[Setting]:
+        """Return the settings in which to scan the delays."""
+        return [self.setting(s, placement) for s in scan_states(self.wiring, self.wiring.inputs)]
 
     @property
     def fwhm_fs(self) -> float:
@@ -65,11 +74,13 @@ class Heralded:
         if not hasattr(tagger, "aligning"):
             return
         if align_s:
-            yield from session.route(self.route)
+            # Diagonal light, if there are plates, is the likeliest to reach every detector.
+            setting = self.scan_settings()[:3][-1]
+            yield from session.arrange(setting)
             yield from session.set({tagger.aligning: True, tagger.preset_s: float(align_s)})
-            yield from session.read([tagger], "alignment", "align", "align", self.route)
+            yield from session.read([tagger], "alignment", "align", "align", setting)
         yield from session.set({tagger.aligning: False})
-        used = (yield from bps.rd(tagger.channels))[: self.modes + len(self.route)]
+        used = (yield from bps.rd(tagger.channels))[: self.wiring.detectors + len(self.route)]
         lone = str((yield from bps.rd(tagger.unaligned))).split(", ") if align_s else []
         if lone := [channel for channel in lone if channel in map(str, used)]:
             yield from session.note(
@@ -82,7 +93,7 @@ class Heralded:
             )
 
     def sweep(
-        self, step: str, name: str, delays_fs: NDArray[np.float64], dwell_s: float
+        self, step: str, name: str, setting: Setting, delays_fs: NDArray[np.float64], dwell_s: float
     ) -> MsgGenerator[None]:
         """Count at each row's two delays, or as near as the stages reach."""
         low, high = np.transpose([stage_limits(stage) for stage in self.session.stages])
@@ -91,7 +102,7 @@ class Heralded:
             yield from self.session.note("the limits of the stages cut the sweeps short")
         for index, delays in enumerate(reachable):
             if index == 0 or (delays != reachable[index - 1]).any():
-                yield from self.session.count(step, f"{name}.{index}", self.route, dwell_s, delays)
+                yield from self.session.count(step, f"{name}.{index}", setting, dwell_s, delays)
 
     def find_arrivals(
         self, dwell_s: float, range_fs: float | None, until_s: float = math.inf
@@ -106,8 +117,10 @@ class Heralded:
                 if session.counted_s + len(offsets) * effort * dwell_s > until_s:
                     break
                 session.expected_s += len(offsets) * effort * dwell_s
-            yield from self.sweep(SEARCH, str(number), np.outer(offsets, [1, -1]), effort * dwell_s)
-            arrivals = arrivals_fs(HeraldedCounts(session.passed, self.about), self.spectra)
+            settings, delays_fs = self.scan_settings(), np.outer(offsets, [1, -1])
+            setting = settings[number % len(settings)]
+            yield from self.sweep(SEARCH, str(number), setting, delays_fs, effort * dwell_s)
+            arrivals = arrivals_fs(HeraldedCounts(session.passed), self.spectra)
             if np.isfinite(arrivals).all():
                 return arrivals
         lost = ", ".join(self.route[source] for source in np.flatnonzero(np.isnan(arrivals)))
@@ -124,11 +137,11 @@ def arrivals_fs(heralded: HeraldedCounts, spectra: Sequence[Spectrum]) -> NDArra
 
     dips, four_folds = [], 0.0
     for a, b in scanned_pairs(len(spectra)):
-        scan = heralded.scan(a, b)
-        four_folds += scan.counts.sum()
-        if scan.counts.any() and np.ptp(scan.delay_fs) > 0:
-            zero_fs, sigmas = locate_dip(scan, Envelope.from_spectra(spectra[a], spectra[b]))
-            dips.append((sigmas, a, b, zero_fs))
+        for scan in heralded.scans(a, b).values():
+            four_folds += scan.counts.sum()
+            if scan.counts.any() and np.ptp(scan.delay_fs) > 0:
+                zero_fs, sigmas = locate_dip(scan, Envelope.from_spectra(spectra[a], spectra[b]))
+                dips.append((sigmas, a, b, zero_fs))
     if not four_folds:
         raise RunError(
             "no two heralds ever came with two outputs: a source has gone dark, the channels are "

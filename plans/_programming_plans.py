@@ -121,7 +121,7 @@ def calibrate_actuators(
     require_whole(5, points=points)
     if len(elements) != len(actuators):
         raise InputError("give one element for each actuator")
-    session = Session(counter=counter, router=router, others=actuators)  # type: ignore[arg-type]
+    session = Session(counter=counter, router=router, actuators=actuators)
     layout = Layout(scheme, (yield from session.channel_count()), internal_modes)
     hardware, devices = Hardware(layout), dict[str, Any](zip(elements, actuators, strict=True))
     is_heater = dict(

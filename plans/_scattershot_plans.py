@@ -1,6 +1,5 @@
 """The scattershot protocol, and a flight of the tagger."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,23 +9,18 @@ import bluesky.preprocessors as bpp
 import numpy as np
 from bluesky.protocols import Flyable, Movable, Readable
 from bluesky.utils import MsgGenerator
-from numpy.typing import NDArray
 
 from lab_driver._route import to_ports
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.plans._checks import require_positive, require_whole
-from lab_driver.plans._heralded_stubs import Heralded, count_outputs, dither
+from lab_driver.plans._effort import sweep_points
+from lab_driver.plans._heralded_stubs import Heralded, heralded_wiring
 from lab_driver.plans._session import Session
 from lab_driver.plans._spectra_stubs import check_spectra
-from lab_driver.plans._target_stubs import allow, assess, goal
-from lab_driver.plans._two_photon_stubs import POINT_S, SEARCH_POINTS
-from lab_driver.runs._internal import SCAN
-
-_POINTS_A_WIDTH = 4
-_WINGS_FWHM = 1.25
-# With zeros of delay that lie three dip widths apart.
-USUAL_SWEEP_POINTS = round((3 + 2 * _WINGS_FWHM) * _POINTS_A_WIDTH) + 1
+from lab_driver.plans._sweep_stubs import Sweeper
+from lab_driver.plans._two_photon_stubs import SEARCH_POINTS
+from lab_driver.runs import HERALDED_SORTING, Wiring
 
 
 def characterize_scattershot(
@@ -37,6 +31,8 @@ def characterize_scattershot(
     spectrometer: Readable | None = None,
     *,
     spectra: Sequence[Spectrum] | None = None,
+    wiring: Wiring | None = None,
+    actuators: Sequence[Movable] = (),
     sweeps: int = 4,
     dwell_s: float = 1.0,
     align_s: float | None = 1.0,
@@ -65,6 +61,8 @@ def characterize_scattershot(
     spectrometer : Readable, optional
     spectra : sequence of Spectrum, optional
         Instead of a spectrometer.
+    wiring, actuators : optional
+        As for `characterize_two_photon`. Each of the wiring's inputs has a source.
     sweeps : int
         How many to make, without a target error.
     dwell_s : float
@@ -94,21 +92,24 @@ def characterize_scattershot(
         router=router,
         stages=[first_stage, second_stage],
         spectrometer=spectrometer,
+        actuators=actuators,
+        wiring=wiring,
+        sorting=HERALDED_SORTING,
         resume_from=resume_from,
     )
-    modes = yield from count_outputs(session)
-    bench = Heralded(session, to_ports(*range(modes)), modes)
-    check_spectra(session, modes, spectra)
+    wiring = yield from heralded_wiring(session)
+    bench = Heralded(session, to_ports(*wiring.inputs), wiring)
+    check_spectra(session, len(wiring.inputs), spectra)
     session.check_route(bench.route)
     budget_s = time_budget_s or math.inf
-    points = SEARCH_POINTS + sweeps * USUAL_SWEEP_POINTS
+    points = SEARCH_POINTS + sweep_points(wiring, sweeps)
     dwell_s = min(dwell_s, 0.8 * budget_s / points)
     session.expected_s = points * dwell_s
 
     def body() -> MsgGenerator[str]:
         yield from bench.prepare(align_s)
         arrivals = yield from bench.find_arrivals(dwell_s, search_range_fs, budget_s / 2)
-        sweeper = _Sweeper(bench, np.nan_to_num(arrivals), budget_s)
+        sweeper = Sweeper(bench, np.nan_to_num(arrivals), budget_s)
         yield from sweeper.sweep(1 if target_error else sweeps, dwell_s)
         if target_error:
             yield from sweeper.reach(target_error, analysis or {})
@@ -121,43 +122,10 @@ def characterize_scattershot(
             plan_args=arguments,
             protocol="scattershot",
             spectra=spectra,
-            about={"modes": modes, "analysis": analysis},
+            about={"analysis": analysis},
             md=md,
         )
     )
-
-
-class _Sweeper:
-    """Moves the two photons through all the others, in opposite directions so that they cross."""
-
-    def __init__(self, bench: Heralded, arrivals: NDArray[np.float64], budget_s: float) -> None:
-        self._bench, self._budget_s, self._numbers = bench, budget_s, itertools.count()
-        fixed = arrivals[2:] if len(arrivals) > 2 else arrivals.mean(keepdims=True)
-        self._centres_fs = (fixed.max() + fixed.min()) / 2 - arrivals[:2]
-        side = math.ceil((np.ptp(fixed) / 2 / bench.fwhm_fs + _WINGS_FWHM) * _POINTS_A_WIDTH)
-        self._steps = np.arange(-side, side + 1)
-
-    def sweep(self, sweeps: int, dwell_s: float) -> MsgGenerator[None]:
-        bench, session = self._bench, self._bench.session
-        points = sweeps * len(self._steps)
-        dwell_s = min(dwell_s, 0.999 * (self._budget_s - session.counted_s) / points)
-        session.expected_s = session.counted_s + points * dwell_s
-        for number in itertools.islice(self._numbers, sweeps if dwell_s > 0 else 0):
-            offsets = (self._steps * (-1) ** number + dither(number)) / _POINTS_A_WIDTH
-            delays_fs = self._centres_fs + np.outer(offsets * bench.fwhm_fs, [1, -1])
-            yield from bench.sweep(SCAN, str(number), delays_fs, dwell_s)
-
-    def reach(self, target_error: float, analysis: dict[str, Any]) -> MsgGenerator[None]:
-        session = self._bench.session
-        for number in itertools.count(1):
-            design = yield from assess(session, analysis)
-            most_s = yield from allow(session, design, target_error, self._budget_s, number)
-            if not most_s:
-                return
-            wanted_s = session.counted_s * ((design.error / goal(target_error)) ** 2 - 1)
-            round_s = float(np.clip(wanted_s, 0.05 * most_s, most_s))
-            sweeps = max(2, math.ceil(round_s / POINT_S / len(self._steps)))
-            yield from self.sweep(sweeps, round_s / sweeps / len(self._steps))
 
 
 def fly_tagger(tagger: Flyable, *, md: dict[str, Any] | None = None) -> MsgGenerator[None]:

@@ -2,7 +2,8 @@
 
 import asyncio
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps
@@ -16,15 +17,8 @@ from lab_driver.errors import InputError, LabDriverWarning, RunError
 from lab_driver.optics import Spectrum
 from lab_driver.plans._checks import require
 from lab_driver.plans._label import Label
-from lab_driver.runs import Recording, read_documents
-from lab_driver.runs._internal import (
-    DARK,
-    METADATA_KEY,
-    METADATA_VERSION,
-    NOTE,
-    NOTES_STREAM,
-    Point,
-)
+from lab_driver.runs import Point, Recording, Setting, Sorting, Wiring, read_documents
+from lab_driver.runs._internal import DARK, METADATA_KEY, METADATA_VERSION, NOTE, NOTES_STREAM
 
 T = TypeVar("T")
 
@@ -32,10 +26,23 @@ ATTEMPTS = 8
 
 
 class Session:
-    """One run of a protocol.
+    """One run of a protocol: the devices, the points counted so far, and what may be resumed.
 
     A resumed protocol starts again from the top. `count` hands back the stored point wherever there
     is one, and decisions rest only on `passed`, so they come out as they did before.
+
+    Parameters
+    ----------
+    counter, router, stages, spectrometer : optional
+        The devices in these roles.
+    actuators : sequence of Movable
+        Further devices, which are read with every point and which a `Setting` may name.
+    wiring : Wiring, optional
+        By default every port has its fibre and its detector.
+    sorting : Sorting, optional
+        By default that of the built-in protocol that `run` names.
+    resume_from : str, optional
+        A run folder whose points need not be taken again.
 
     Attributes
     ----------
@@ -54,7 +61,9 @@ class Session:
         router: Any = None,
         stages: Sequence[Any] = (),
         spectrometer: Any = None,
-        others: Sequence[Readable] = (),
+        actuators: Sequence[Any] = (),
+        wiring: Wiring | None = None,
+        sorting: Sorting | None = None,
         resume_from: str | None = None,
     ) -> None:
         if counter is not None:
@@ -67,15 +76,25 @@ class Session:
             require(stage, "delay stage", Readable, Movable)
             if (unit := getattr(stage, "egu", "")) not in ("", "fs"):
                 raise InputError(f"{stage.name} moves in {unit}, and a delay stage must move in fs")
+        for actuator in actuators:
+            require(actuator, "actuator", Readable, Movable)
+        self._actuators = {actuator.name: actuator for actuator in actuators}
+        self._require_actuators(wiring.actuators if wiring else ())
+        self.wiring, self._sorting = wiring, sorting
         self.counter, self.router, self.spectrometer = counter, router, spectrometer
-        self.stages, self._others = list(stages), list(others)
-        self.recording = Recording.replay(read_documents(resume_from) if resume_from else ())
+        self.stages = list(stages)
+        documents = read_documents(resume_from) if resume_from else ()
+        self.recording = Recording.replay(documents, sorting)
         self._resume_from = None if resume_from is None else str(resume_from)
         self.passed: list[Point] = []
         self.counted_s = self.expected_s = 0.0
-        self.label = Label("protocol", step="", point="", route="", progress=0.0)
+        self.label = Label("protocol", step="", point="", route="", states="{}", progress=0.0)
         self._note = Label("notes", note="")
-        self._settings: dict[Any, object] = {}
+        self._sent: dict[Any, object] = {}
+
+    def _require_actuators(self, names: Iterable[str]) -> None:
+        if missing := [name for name in names if name not in self._actuators]:
+            raise InputError(f"the plan must set {missing[0]}, which is not among its actuators")
 
     def run(
         self,
@@ -103,7 +122,6 @@ class Session:
             "hints": {"dimensions": [(axis or names[:1] or ["time"], "primary")]},
             **(md or {}),
             METADATA_KEY: {
-                "version": METADATA_VERSION,
                 "protocol": protocol,
                 "counter": getattr(self.counter, "name", None),
                 "spectrometer": getattr(self.spectrometer, "name", None),
@@ -112,9 +130,12 @@ class Session:
                 "spectra": [_listed(spectrum) for spectrum in spectra or ()],
                 "resume_from": self._resume_from,
                 "resumes": list(self.recording.starts),
+                **self._describe_counts(),
                 **(about or {}),
             },
         }
+        if self.recording.starts:
+            self._refuse_other_wiring()
         outcome: list[T] = []
 
         def inner() -> MsgGenerator[None]:
@@ -123,6 +144,25 @@ class Session:
         staged = bpp.stage_wrapper(bpp.run_wrapper(inner(), md=start), [*detectors, *self.stages])
         yield from bpp.subs_wrapper(staged, self.recording)
         return outcome[0]
+
+    def _describe_counts(self) -> dict[str, Any]:
+        wiring, sorting = self.wiring, self._sorting
+        about: dict[str, Any] = {"version": 1}
+        if wiring:
+            about["modes"] = wiring.modes
+        if wiring and not wiring.is_whole:
+            about |= {"version": METADATA_VERSION, "wiring": asdict(wiring)}
+        if sorting:
+            about["sorting"] = sorting.name
+        if wiring and sorting and sorting.heralded:
+            about["heralds"] = len(wiring.inputs)
+        return about
+
+    def _refuse_other_wiring(self) -> None:
+        stored = self.recording.about.get("wiring")
+        given = None if self.wiring is None or self.wiring.is_whole else self.wiring
+        if (Wiring.from_json(stored) if stored else None) != given:
+            raise InputError(f"{self._resume_from}: was begun with other ports or waveplates")
 
     def can_route(self, route: Route) -> bool:
         """Return whether there is a router that can make this route."""
@@ -152,12 +192,13 @@ class Session:
     def set(self, targets: Mapping[Any, object]) -> MsgGenerator[None]:
         """Move, all at once, those devices that were last sent somewhere else."""
         group = short_uid("set")
-        changes = {d: value for d, value in targets.items() if self._settings.get(d) != value}
+        changes = {d: value for d, value in targets.items() if self._sent.get(d) != value}
         for device, value in changes.items():
-            yield from bps.abs_set(device, value, group=group)
+            nearest = getattr(device, "nearest_equivalent", None)
+            yield from bps.abs_set(device, nearest(value) if nearest else value, group=group)
         if changes:
             yield from bps.wait(group)
-        self._settings |= changes
+        self._sent |= changes
 
     def route(self, route: Route) -> MsgGenerator[None]:
         """Send the sources somewhere, if there is a router."""
@@ -165,12 +206,24 @@ class Session:
             yield from bps.checkpoint()
             yield from self.set({self.router: format_route(route)})
 
+    def arrange(self, setting: Route | Setting) -> MsgGenerator[None]:
+        """Make a setting's route, and then bring its actuators to their states."""
+        setting = _as_setting(setting)
+        self._require_actuators(name for name, _ in setting.states)
+        yield from self.route(setting.route)
+        yield from bps.checkpoint()
+        yield from self.set({self._actuators[name]: value for name, value in setting.states})
+
     def read(
-        self, devices: Sequence[Any], stream: str, step: str, key: str, route: Route
+        self, devices: Sequence[Any], stream: str, step: str, key: str, setting: Route | Setting
     ) -> MsgGenerator[None]:
         """Trigger and read devices into a labelled event."""
         progress = min(1.0, self.counted_s / self.expected_s) if self.expected_s else 0.0
-        self.label.values.update(step=step, point=key, route=format_route(route), progress=progress)
+        setting = _as_setting(setting)
+        route, states = format_route(setting.route), setting.states_json
+        self.label.values.update(
+            step=step, point=key, route=route, states=states, progress=progress
+        )
         router = [self.router] if isinstance(self.router, Readable) else []
         yield from bps.trigger_and_read([self.label, *router, *devices], stream)
         yield from bps.checkpoint()
@@ -179,27 +232,32 @@ class Session:
         self,
         step: str,
         index: object,
-        route: Route,
+        setting: Route | Setting,
         duration_s: float,
         delays_fs: Sequence[float] = (),
     ) -> MsgGenerator[Point]:
-        """Return a good point: the stored one, or else a new one. A void one is counted again."""
-        key = f"{step}/{format_route(route)}/{index}"
+        """Return a good point: the stored one, or else a new one. A void one is counted again.
+
+        ``step``, ``index`` and ``setting`` together name the point, and must be the same when the
+        run is resumed. ``delays_fs`` has a delay for each stage that is to move.
+        """
+        setting = _as_setting(setting)
+        key = setting.key(step, index)
         point, attempts = self.recording.point(key), 0
         while point is None or point.problem:
             if attempts == ATTEMPTS:
                 problem = point.problem if point else "it gave no reading"
                 raise RunError(f"{self.counter.name}: {problem} ({ATTEMPTS} counts in a row)")
             if attempts and point and point.duration_s > 0:
-                # The fault may be a switch that was reset behind our back.
-                self._settings.pop(self.router, None)
+                # The fault may be a switch or a plate that was moved behind our back.
+                for device in (self.router, *(self._actuators[name] for name, _ in setting.states)):
+                    self._sent.pop(device, None)
             attempts += 1
-            yield from self.route(route)
-            yield from bps.checkpoint()
+            yield from self.arrange(setting)
             targets = dict(zip(self.stages, map(float, delays_fs), strict=False))
             yield from self.set(targets | {self.counter.preset_s: float(duration_s)})
-            devices = [*self.stages, *self._others, self.counter]
-            yield from self.read(devices, "primary", step, key, route)
+            devices = [*self.stages, *self._actuators.values(), self.counter]
+            yield from self.read(devices, "primary", step, key, setting)
             point = self.recording.point(key)
         self.passed.append(point)
         self.counted_s += point.duration_s
@@ -216,6 +274,10 @@ class Session:
     def measurements(self) -> Measurements:
         """Return the counts of the points passed so far."""
         return self.recording.measurements(self.passed)
+
+
+def _as_setting(given: Route | Setting) -> Setting:
+    return given if isinstance(given, Setting) else Setting(tuple(given))
 
 
 def _listed(spectrum: Spectrum) -> dict[str, list[float]]:

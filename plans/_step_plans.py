@@ -96,7 +96,7 @@ def count_singles(
     def body() -> MsgGenerator[None]:
         yield from session.count_dark(repetitions * duration_s)
         for port in ports:
-            yield from take_singles(session, port, repetitions, duration_s)
+            yield from take_singles(session, (port,), repetitions, duration_s)
 
     arguments = {"inputs": inputs, "repetitions": repetitions, "duration_s": duration_s}
     yield from session.run(
@@ -294,8 +294,7 @@ def _find(
     session: Session, route: Route, dwell_s: float, range_fs: float | None = None
 ) -> MsgGenerator[float]:
     envelope = yield from expected_dip(session)
-    modes = yield from session.channel_count()
-    zero_fs = yield from search_dip(session, route, envelope, modes, dwell_s, range_fs)
+    zero_fs = yield from search_dip(session, [route], envelope, dwell_s, range_fs)
     if zero_fs is None:
         raise RunError(no_dip(route))
     return zero_fs

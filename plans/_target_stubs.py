@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -14,12 +15,12 @@ from lab_driver.plans._compute_stubs import compute
 from lab_driver.plans._session import Session
 from lab_driver.plans._two_photon_stubs import (
     POINT_S,
-    singles_by_input,
     take_scan,
     take_singles,
     top_up_dark,
     within_limits,
 )
+from lab_driver.runs import Setting, Wiring
 
 # The final error bars come from a bootstrap, which scatters about the estimate used here.
 _MARGIN = 0.88
@@ -58,6 +59,7 @@ def allow(
 
 def two_photon_rounds(
     session: Session,
+    wiring: Wiring,
     routes: Mapping[tuple[int, int], Route],
     target_error: float,
     time_budget_s: float | None,
@@ -69,10 +71,11 @@ def two_photon_rounds(
         most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, number)
         if not most_s:
             return
-        singles_s = {
-            port: sum(point.duration_s for point in points)
-            for port, points in singles_by_input(session).items()
-        }
+        singles_s: dict[int, float] = defaultdict(float)
+        for singles in session.measurements().singles:
+            singles_s[singles.input] += (
+                0 if singles.duration_s is None else singles.duration_s.sum()
+            )
         # The last tenth of the budget is kept for the dark counts.
         left_s = (time_budget_s or math.inf) - session.counted_s
         plan = partial(design.next_round, singles_s, goal(target_error), min(most_s, 0.9 * left_s))
@@ -81,12 +84,14 @@ def two_photon_rounds(
         for place, visit in enumerate(visits):
             points = min(math.ceil(visit.duration_s / POINT_S), _MOST_POINTS_A_VISIT)
             dwell_s, series = visit.duration_s / points, f"round{number}.{place}."
+            block = getattr(visit, "block", None)
+            states = wiring.states_of(block) if block else wiring.resting
             if len(visit.inputs) == 1:
-                (port,) = to_ports(*visit.inputs)
-                yield from take_singles(session, port, points, dwell_s, series)
+                setting = Setting.of(to_ports(*visit.inputs), states)
+                yield from take_singles(session, setting, points, dwell_s, series)
             else:
-                route = routes[min(visit.inputs), max(visit.inputs)]
+                setting = Setting.of(routes[min(visit.inputs), max(visit.inputs)], states)
                 delays_fs = within_limits(session.stages[0], [visit.delay_fs] * points)
-                yield from take_scan(session, route, delays_fs, dwell_s, series)
+                yield from take_scan(session, setting, delays_fs, dwell_s, series)
         left_s = (time_budget_s or math.inf) - session.counted_s
         yield from top_up_dark(session, f"round{number}.", 0.99 * left_s)

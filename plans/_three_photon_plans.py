@@ -12,7 +12,7 @@ from lab_driver._route import to_ports
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.plans._checks import require_positive
-from lab_driver.plans._heralded_stubs import Heralded, count_outputs
+from lab_driver.plans._heralded_stubs import Heralded, heralded_wiring
 from lab_driver.plans._session import Session
 from lab_driver.plans._spectra_stubs import check_spectra
 from lab_driver.plans._two_photon_stubs import SEARCH_POINTS
@@ -76,7 +76,8 @@ def scan_three_photons(
         spectrometer=spectrometer,
         resume_from=resume_from,
     )
-    modes = yield from count_outputs(session)
+    wiring = yield from heralded_wiring(session)
+    modes = wiring.modes
     if len(inputs) != 3 or len(set(inputs) & set(range(modes))) != 3:
         raise InputError(f"give three different inputs, of the {modes} that there are")
     ports = [int(port) for port in inputs]
@@ -87,18 +88,19 @@ def scan_three_photons(
         route, sources = to_ports(*range(modes)), ports
     session.check_route(route)
     check_spectra(session, len(route), spectra)
-    bench = Heralded(session, route, modes)
+    bench = Heralded(session, route, wiring)
+    setting = bench.setting({})
     session.expected_s = SEARCH_POINTS * search_dwell_s + (points**2 + 1) * dwell_s
 
     def body() -> MsgGenerator[str]:
         yield from bench.prepare(align_s)
         arrivals = np.nan_to_num((yield from bench.find_arrivals(search_dwell_s, search_range_fs)))
         meeting, axis = arrivals[sources[2]] - arrivals[:2], np.linspace(-1, 1, points)
-        yield from bench.sweep(SCAN, "meeting", meeting[None], dwell_s)
+        yield from bench.sweep(SCAN, "meeting", setting, meeting[None], dwell_s)
         for row, first in enumerate(axis):
             offsets = np.column_stack([np.full(points, first), axis * (-1) ** row])
             delays_fs = meeting + _REACH_FWHM * bench.fwhm_fs * offsets
-            yield from bench.sweep(SCAN, str(row), delays_fs, dwell_s)
+            yield from bench.sweep(SCAN, str(row), setting, delays_fs, dwell_s)
         return next(reversed(session.recording.starts))
 
     return (
@@ -108,7 +110,7 @@ def scan_three_photons(
             plan_args=arguments | {"inputs": ports},
             protocol="three-photon",
             spectra=spectra,
-            about={"modes": modes, "inputs": ports, "sources": sources},
+            about={"inputs": ports, "sources": sources},
             md=md,
         )
     )

@@ -1,7 +1,6 @@
 """The steps of the two-photon protocol, as stubs inside an open run."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,20 +8,20 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 from numpy.typing import ArrayLike, NDArray
 
-from lab_driver._route import REFERENCE, Route, format_route, only
+from lab_driver._route import REFERENCE, Route, format_route
 from lab_driver.errors import RunError
 from lab_driver.optics import Envelope, Spectrum
 from lab_driver.plans._checks import require_positive, require_whole
 from lab_driver.plans._session import Session
 from lab_driver.plans._spectra_stubs import take_spectra
+from lab_driver.runs import Point, Setting
 from lab_driver.runs._internal import (
     DARK,
     SCAN,
     SEARCH,
     SINGLES,
-    Point,
+    by_setting,
     dark_rates_hz,
-    inputs_of,
     to_scan,
 )
 
@@ -79,21 +78,15 @@ def within_limits(stage: Any, delays_fs: ArrayLike) -> NDArray[np.float64]:
 
 
 def take_singles(
-    session: Session, destination: str, repetitions: int, duration_s: float, series: str = ""
+    session: Session,
+    setting: Route | Setting,
+    repetitions: int,
+    duration_s: float,
+    series: str = "",
 ) -> MsgGenerator[None]:
-    """Count repeatedly, with the first source alone at one input."""
+    """Count repeatedly with one source lit. A later ``series`` of a setting adds to the first."""
     for repetition in range(repetitions):
-        yield from session.count(SINGLES, f"{series}{repetition}", only(0, destination), duration_s)
-
-
-def singles_by_input(session: Session) -> dict[int, list[Point]]:
-    """Return the singles counted so far at each of the interferometer's inputs."""
-    found = defaultdict(list)
-    for point in session.passed:
-        if point.step == SINGLES and set(REFERENCE).isdisjoint(point.route):
-            (port,) = inputs_of(point.route).values()
-            found[port].append(point)
-    return found
+        yield from session.count(SINGLES, f"{series}{repetition}", setting, duration_s)
 
 
 def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[None]:
@@ -101,7 +94,8 @@ def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[No
     dark_hz, wanted_s = dark_rates_hz(session.passed), 0.0
     if not np.any(dark_hz):
         return
-    for points in singles_by_input(session).values():
+    through = [point for point in session.passed if set(REFERENCE).isdisjoint(point.route)]
+    for points in by_setting(through, SINGLES).values():
         seconds, counts = sum(p.duration_s for p in points), sum(p.singles for p in points)
         dark_share = np.max(dark_hz * seconds / np.maximum(counts, 1))
         wanted_s = max(wanted_s, _DARK_EXCESS * seconds * min(float(dark_share), 1.0))
@@ -115,41 +109,49 @@ def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[No
 
 def search_dip(
     session: Session,
-    route: Route,
+    settings: Sequence[Route | Setting],
     envelope: Envelope,
-    modes: int,
     dwell_s: float,
     range_fs: float | None = None,
 ) -> MsgGenerator[float | None]:
-    """Step ever further and count ever longer until a dip stands out; return its delay."""
+    """Step ever further and count ever longer until a dip stands out; return its delay.
+
+    ``settings`` light the same two inputs. Each is tried before the search widens, since the plates
+    may hide the dip in some.
+    """
     from lab_driver.characterization._internal import locate_dip
 
     stage, step_fs = session.stages[0], _SEARCH_STEP_FWHM * envelope.fwhm_fs
     first_reach = math.ceil(range_fs / step_fs) if range_fs else SEARCH_POINTS // 2
     centre_fs = reachable_zero(stage)
-    taken: list[Point] = []
-    done: set[tuple[int, int]] = set()
+    tries: list[dict[str, Point]] = [{} for _ in settings]
     for reach, effort in _ROUNDS:
-        for index in range(-reach * first_reach, reach * first_reach + 1):
-            delay_fs = centre_fs + index * step_fs
-            if (effort, index) not in done and len(within_limits(stage, [delay_fs])):
-                done.add((effort, index))
-                duration_s, place = effort * SEARCH_SHARE * dwell_s, f"{effort}x{index}"
-                session.expected_s += duration_s if len(done) > SEARCH_POINTS else 0.0
-                taken.append(
-                    (yield from session.count(SEARCH, place, route, duration_s, [delay_fs]))
-                )
-        if len(taken) < 5:
-            raise RunError(f"{stage.name}: its limits are too close together to hold a dip")
-        scan = to_scan(taken, modes, dark_rates_hz(session.passed))
-        zero_fs, significance = locate_dip(scan, envelope)
-        margin_fs = min(zero_fs - scan.delay_fs.min(), scan.delay_fs.max() - zero_fs)
-        # At the edge of the range there may be only the flank of a dip.
-        if significance >= _FOUND_SIGMAS and (margin_fs > 2 * step_fs or reach > 1):
-            return float(zero_fs)
+        duration_s = effort * SEARCH_SHARE * dwell_s
+        for setting, done in zip(settings, tries, strict=True):
+            for index in range(-reach * first_reach, reach * first_reach + 1):
+                delay_fs, place = centre_fs + index * step_fs, f"{effort}x{index}"
+                if place not in done and len(within_limits(stage, [delay_fs])):
+                    session.expected_s += duration_s * (sum(map(len, tries)) >= SEARCH_POINTS)
+                    point = session.count(SEARCH, place, setting, duration_s, [delay_fs])
+                    done[place] = yield from point
+            if len(done) < 5:
+                raise RunError(f"{stage.name}: its limits are too close together to hold a dip")
+            taken = list(done.values())
+            scan = to_scan(taken, _detectors(session, taken[0]), dark_rates_hz(session.passed))
+            zero_fs, significance = locate_dip(scan, envelope)
+            margin_fs = min(zero_fs - scan.delay_fs.min(), scan.delay_fs.max() - zero_fs)
+            # At the edge of the range there may be only the flank of a dip.
+            if significance >= _FOUND_SIGMAS and (margin_fs > 2 * step_fs or reach > 1):
+                return float(zero_fs)
         if reach > 1:
-            _require_pairs(session, taken)
+            _require_pairs(session, [point for done in tries for point in done.values()])
     return None
+
+
+def _detectors(session: Session, point: Point) -> int:
+    if not set(REFERENCE).isdisjoint(point.route):
+        return 2
+    return session.wiring.detectors if session.wiring else len(point.singles)
 
 
 def _require_pairs(session: Session, taken: Sequence[Point]) -> None:
@@ -176,18 +178,25 @@ def scan_delays(envelope: Envelope, zero_fs: float, points: int) -> NDArray[np.f
 
 
 def take_scan(
-    session: Session, route: Route, delays_fs: ArrayLike, dwell_s: ArrayLike, series: str = ""
+    session: Session,
+    setting: Route | Setting,
+    delays_fs: ArrayLike,
+    dwell_s: ArrayLike,
+    series: str = "",
 ) -> MsgGenerator[None]:
     """Count at each delay that the stage can reach."""
     stage, delays = session.stages[0], np.asarray(delays_fs, dtype=float)
     reachable = np.isin(delays, within_limits(stage, delays))
     durations = np.broadcast_to(np.asarray(dwell_s, dtype=float), delays.shape)
     if not reachable.all():
+        route = setting.route if isinstance(setting, Setting) else setting
         yield from session.note(
             f"the limits of {stage.name} cut short the scan with the route {format_route(route)}"
         )
     for index in np.flatnonzero(reachable):
-        yield from session.count(SCAN, f"{series}{index}", route, durations[index], [delays[index]])
+        yield from session.count(
+            SCAN, f"{series}{index}", setting, durations[index], [delays[index]]
+        )
 
 
 def take_calibration(
@@ -202,8 +211,8 @@ def take_calibration(
 ) -> MsgGenerator[None]:
     """Take the singles and the dip of the reference splitter."""
     for destination in REFERENCE:
-        yield from take_singles(session, destination, repetitions, singles_s)
-    zero_fs = yield from search_dip(session, REFERENCE, envelope, 2, dwell_s, search_range_fs)
+        yield from take_singles(session, (destination,), repetitions, singles_s)
+    zero_fs = yield from search_dip(session, [REFERENCE], envelope, dwell_s, search_range_fs)
     if zero_fs is None:
         yield from session.note(no_dip(REFERENCE))
         zero_fs = reachable_zero(session.stages[0])

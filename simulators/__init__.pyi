@@ -7,5 +7,6 @@ from ._drivers import SimulatedStage as SimulatedStage
 from ._flaws import lossy_matrix as lossy_matrix
 from ._ideal_counts import simulate_counts as simulate_counts
 from ._patterns import SimulatedPatternCounter as SimulatedPatternCounter
+from ._polarization import Waveplates as Waveplates
 from ._table import OpticalTable as OpticalTable
 from ._tags import SimulatedTagger as SimulatedTagger

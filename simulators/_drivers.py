@@ -8,7 +8,12 @@ import numpy as np
 
 from lab_driver._route import OFF, SPECTROMETER, padded
 from lab_driver.devices.drivers import Counts, Identity, Trace
-from lab_driver.devices.drivers._internal import check_current, check_ports, check_voltage
+from lab_driver.devices.drivers._internal import (
+    check_current,
+    check_placement,
+    check_ports,
+    check_voltage,
+)
 from lab_driver.errors import InstrumentError
 from lab_driver.simulators._overlap import intensity_at
 from lab_driver.simulators._table import OpticalTable
@@ -113,7 +118,7 @@ class SimulatedCounter(SimulatedDriver):
         self, table: OpticalTable, channels: Sequence[int] | None = None, window_ps: int = 1000
     ) -> None:
         super().__init__(table)
-        self.channels = tuple(channels or range(1, table.modes + 1))
+        self.channels = tuple(channels or range(1, table.detectors + 1))
         self.window_ps = window_ps
 
     def acquire(self, duration_s: float, cancel: Event | None = None) -> Counts:
@@ -122,17 +127,20 @@ class SimulatedCounter(SimulatedDriver):
         table.advance(duration_s, cancel)
         emitted = table.settings.pair_rate_hz * table.brightness() * duration_s
         light = table.transfer()[:, :2]
-        rates_hz = emitted / duration_s * (np.abs(light) ** 2).sum(axis=1)
+        gathering = table.gathering
+        rates_hz = emitted / duration_s * gathering @ (np.abs(light) ** 2).sum(axis=1)
         # A detector that is blind for part of the time is, on average, a less efficient one.
         live = 1 / (1 + table.blind_time_s() * (rates_hz + table.settings.dark_rate_hz))
-        first, second = light.T * np.sqrt(live)
-        # direct[k, l]: the first photon reaches detector k and the second detector l.
+        first, second = light.T * np.sqrt(live[table.detector_of_ray])
+        # direct[k, l]: the first photon takes ray k and the second ray l.
         direct = np.outer(first, second)
         interference = 2 * table.overlap(0, 1) * (direct * direct.T.conj()).real
-        both = np.abs(direct) ** 2 + np.abs(direct.T) ** 2 + interference
+        both = (
+            gathering @ (np.abs(direct) ** 2 + np.abs(direct.T) ** 2 + interference) @ gathering.T
+        )
         apart = np.triu(np.clip(both, 0, None), 1)
         # Two photons in one detector make one click.
-        clicks = np.abs(first) ** 2 + np.abs(second) ** 2 - np.diag(both) / 2
+        clicks = gathering @ (np.abs(first) ** 2 + np.abs(second) ** 2) - np.diag(both) / 2
         alone = np.clip(clicks - (apart + apart.T).sum(axis=1), 0, None)
         dark = table.settings.dark_rate_hz * duration_s
         pairs = table.rng.poisson(emitted * apart)
@@ -186,13 +194,30 @@ class SimulatedRouter(SimulatedDriver):
 
     def check_route(self, destinations: Sequence[str]) -> None:
         """Refuse a source or a port that does not exist."""
-        check_ports(padded(destinations, self.table.sources), self.table.modes)
+        check_ports(padded(destinations, self.table.sources), self.table.wiring.ports)
 
     def route(self, destinations: Sequence[str], cancel: Event | None = None) -> None:
         """Change the table's route."""
         self.check_route(destinations)
         self.table.advance(self._SWITCHING_S, cancel)
         self.table.route(destinations)
+
+
+class SimulatedPlacement(SimulatedDriver):
+    """Moves the detectors to any outputs."""
+
+    role = "detector mover"
+    _MOVING_S = 0.1
+
+    def check_route(self, outputs: Sequence[str]) -> None:
+        """Refuse anything but an output for each detector."""
+        check_placement(outputs, self.table.detectors, self.table.wiring.ports)
+
+    def route(self, outputs: Sequence[str], cancel: Event | None = None) -> None:
+        """Put detector k at ``outputs[k]``."""
+        self.check_route(outputs)
+        self.table.advance(self._MOVING_S, cancel)
+        self.table.placement = tuple(int(output) - 1 for output in outputs)
 
 
 class SimulatedPath(SimulatedDriver):

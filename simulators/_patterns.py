@@ -56,7 +56,7 @@ class SimulatedPatternCounter(SimulatedDriver):
         period_ps: float = 12_500.0,
     ) -> None:
         super().__init__(table)
-        self.channels = tuple(channels or range(1, table.modes + table.sources + 1))
+        self.channels = tuple(channels or range(1, table.detectors + table.sources + 1))
         self.window_ps, self._period_ps = window_ps, period_ps
 
     def _silence(self, outputs: Floats, heralds: Floats) -> Floats:
@@ -64,11 +64,11 @@ class SimulatedPatternCounter(SimulatedDriver):
         table, chances = self.table, self.table.pair_probabilities()
         transfer, unit = table.transfer(), np.eye(table.sources)
         blind_pulses = table.blind_time_s(self._period_ps) * 1e12 / self._period_ps
-        transfer /= np.sqrt(1 + blind_pulses * np.abs(transfer) ** 2 @ chances)[:, None]
+        clicks = table.gathering @ np.abs(transfer) ** 2 @ chances
+        transfer /= np.sqrt(1 + blind_pulses * clicks)[table.detector_of_ray, None]
+        rays = outputs[:, table.detector_of_ray]
         heralding = table.herald_efficiency / (1 + blind_pulses * chances * table.herald_efficiency)
-        missed = (
-            unit - np.einsum("si,ik,il->skl", outputs, transfer.conj(), transfer) * table.gram()
-        )
+        missed = unit - np.einsum("si,ik,il->skl", rays, transfer.conj(), transfer) * table.gram()
         unheralded = chances * (1 - heralds * heralding)
         determinants = [np.linalg.det(unit - row[:, None] * missed).real for row in unheralded]
         watched = outputs.sum(axis=1)[:, None] + heralds.sum(axis=1)
@@ -82,8 +82,8 @@ class SimulatedPatternCounter(SimulatedDriver):
         """
         table, pulses = self.table, duration_s * 1e12 / self._period_ps
         lit = int(np.abs(table.transfer()).any(axis=0).sum())
-        largest = 3 if table.modes <= _MOST_PORTS_WITH_TRIPLES or lit <= 3 else 2
-        outputs, over_outputs = _small_sets(table.modes, largest)
+        largest = 3 if table.detectors <= _MOST_PORTS_WITH_TRIPLES or lit <= 3 else 2
+        outputs, over_outputs = _small_sets(table.detectors, largest)
         heralds, over_heralds = _small_sets(table.sources, largest)
         means = pulses * over_outputs @ self._silence(1 - outputs, 1 - heralds) @ over_heralds.T
         members = np.hstack([outputs.repeat(len(heralds), 0), np.tile(heralds, (len(outputs), 1))])

@@ -37,7 +37,7 @@ class SimulatedPowerMeter(SimulatedDriver):
         """Draw one reading."""
         table, size = self.table, len(self.outputs)
         table.advance(duration_s, cancel)
-        shares = np.sum(np.abs(table.transfer()) ** 2, axis=1)[self.outputs]
+        shares = (table.gathering @ np.sum(np.abs(table.transfer()) ** 2, axis=1))[self.outputs]
         watts = self._LASER_W * table.brightness() * shares
         watts *= self._rng.normal(1, self._RELATIVE_NOISE, size)
         return watts + self._rng.normal(self._OFFSET_W, self._NOISE_W, size)

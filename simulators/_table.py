@@ -13,12 +13,14 @@ from pydantic import Field
 
 from lab_driver._route import OFF, REFERENCE, Route, padded, port_of
 from lab_driver._settings import File, Fraction, NonNegative, Number, Positive, Section, Whole
-from lab_driver._types import Matrix
+from lab_driver._types import Floats, Matrix
 from lab_driver.devices.drivers import Cancelled
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, haar_unitary, nearest_unitary
+from lab_driver.runs import Wiring
 from lab_driver.simulators._flaws import Flaws, Preset, flaw_stream
 from lab_driver.simulators._overlap import builtin_spectra, inner_product, pair_overlap
+from lab_driver.simulators._polarization import Waveplates
 
 _TYPING_TOLERANCE = 0.02
 
@@ -54,6 +56,7 @@ class SimulationSettings(Section):
     cable_spread_ps: Annotated[Whole, Field(ge=0, le=10**8)] = 8000
     plate_zero_error_deg: NonNegative = 0.0
     retardance_error: Fraction = 0.0
+    polarizer_leak: Annotated[NonNegative, Field(le=0.5)] = 0.0
     reflectivity_error: Fraction = 0.0
     static_phase_error_rad: NonNegative = 0.0
     heater_slope_error: Fraction = 0.0
@@ -80,6 +83,8 @@ class OpticalTable:
         The hidden matrix, or its name or file. Haar-random by default.
     spectra : sequence of Spectrum or path, optional
         Used in turn for the sources. By default they are built in.
+    wiring : Wiring, optional
+        Where the detectors and the waveplates stand. By default each output has a detector.
     **settings
         The keys of a bench file's ``[simulation]`` section.
 
@@ -89,6 +94,11 @@ class OpticalTable:
         Returns the matrix of the moment. Replace it to make the matrix drift or follow actuators.
     source_power : ndarray
         A factor on each source's light. Set one to 0 to make that source go dark.
+    placement : tuple of int
+        The output at which each detector stands.
+    plates : Waveplates or None
+    detector_of_ray : ndarray
+        The detector that each row of `transfer` reaches. Through a leaking polarizer, two do.
     flaws : Flaws
         The size of each flaw.
     polarization_rad : dict
@@ -102,11 +112,20 @@ class OpticalTable:
         *,
         unitary: ArrayLike | str = "haar",
         spectra: Sequence[Spectrum | Path | str] = (),
+        wiring: Wiring | None = None,
         **settings: Any,
     ) -> None:
         self.modes, self.sources = modes, sources
         self.settings = given = SimulationSettings(**settings)
         self.gamma = given.gamma
+        self.wiring = wiring = wiring or Wiring.whole(modes)
+        self.placement, self.detectors = wiring.placements[0], wiring.detectors
+        self.plates: Waveplates | None = None
+        if wiring.preparers or wiring.analysers:
+            errors = given.plate_zero_error_deg, given.retardance_error, given.polarizer_leak
+            self.plates = Waveplates(wiring, *errors, given.seed)
+        rays = self.plates.rays_per_detector if self.plates else 1
+        self.detector_of_ray = np.tile(np.arange(self.detectors), rays)
         truth = np.random.default_rng([given.seed, 0])
         hidden = _hidden_matrix(unitary, modes, haar_unitary(modes, truth))
         self.interferometer: Callable[[], Matrix] = lambda: hidden
@@ -212,23 +231,42 @@ class OpticalTable:
             rate_hz = self.settings.pair_probability * 1e12 / period_ps * share
         return self.flaws.dead_time / (1 - self.flaws.dead_time) / rate_hz if rate_hz else 0.0
 
+    @property
+    def gathering(self) -> Floats:
+        """The matrix that adds the powers of rays (columns) into those of detectors (rows)."""
+        return np.eye(self.detectors)[:, self.detector_of_ray]
+
     def transfer(self) -> Matrix:
-        """Return the amplitude from each source (column) to a click of each detector (row)."""
-        leaving = self._port_phases[0] * np.sqrt(self.output_transmission)
-        entering = self._port_phases[1] * np.sqrt(self.input_transmission)
-        lossy = leaving[:, None] * (self.interferometer() @ self._inside) * entering
+        """Return the amplitude from each source (column) to a click by each ray (row).
+
+        Without a leaking polarizer, each detector has one ray.
+        """
+        ports, internal = self.wiring.ports, self.wiring.internal
+        # Both polarizations of a path share its fibre's loss and phase.
+        leaving = (self._port_phases[0] * np.sqrt(self.output_transmission))[:ports]
+        entering = (self._port_phases[1] * np.sqrt(self.input_transmission))[:ports]
+        lossy = leaving.repeat(internal)[:, None] * (self.interferometer() @ self._inside)
+        lossy = lossy * entering.repeat(internal)
         reflectivity = self.settings.reference_reflectivity
         straight, crossed = np.sqrt(reflectivity), 1j * np.sqrt(1 - reflectivity)
         reference = np.array([[straight, crossed], [crossed, straight]])
-        amplitudes = np.zeros((self.modes, self.sources), dtype=complex)
+        amplitudes = np.zeros((len(self.detector_of_ray), self.sources), dtype=complex)
         for source, destination in enumerate(self.destinations):
             if (port := port_of(destination)) is not None:
-                amplitudes[:, source] = lossy[:, port]
+                amplitudes[:, source] = self._rays(lossy, port)
             elif destination in REFERENCE:
                 amplitudes[:2, source] = reference[:, REFERENCE.index(destination)]
         collected = self.settings.collection * self.source_power
         detected = (self.detector_efficiency * self._output_couplings()).clip(max=1)
-        return amplitudes * np.sqrt(np.outer(detected, collected))
+        return amplitudes * np.sqrt(np.outer(detected[self.detector_of_ray], collected))
+
+    def _rays(self, matrix: Matrix, port: int) -> Matrix:
+        if self.plates is None:
+            return matrix[self.placement, port]
+        # A device without internal modes does the same to both polarizations.
+        polarized = matrix if self.wiring.internal == 2 else np.kron(matrix, np.eye(2))
+        leaving = polarized[:, 2 * port : 2 * port + 2] @ self.plates.prepared(port)
+        return self.plates.rays(leaving.reshape(-1, 2), self.placement)
 
     def _polarization_overlap(self, a: int, b: int) -> float:
         first, second = (self.polarization_rad.get(self.destinations[k], 0.0) for k in (a, b))

@@ -58,7 +58,7 @@ class SimulatedTagger(SimulatedDriver):
         period_ps: float = 12_500.0,
     ) -> None:
         super().__init__(table)
-        count = table.modes + heralded * table.sources
+        count = table.detectors + heralded * table.sources
         self.channels = tuple(channels or range(1, count + 1))
         if len(self.channels) != count or count > 64:
             raise InputError(f"this table needs {count} channels, and 64 is the limit")
@@ -66,6 +66,7 @@ class SimulatedTagger(SimulatedDriver):
         spread_ps = table.settings.cable_spread_ps * heralded
         cables = np.random.default_rng([table.settings.seed, 3])
         self.cable_delays_ps = cables.integers(0, spread_ps + 1, count)
+        self._ray_bits = _bits(table.detectors)[table.detector_of_ray]
         self._last_hit_ps = np.full(count, -(2**62))
         self._dead_time_ps = table.settings.dead_time_ps
         if share := table.flaws.dead_time:
@@ -79,7 +80,7 @@ class SimulatedTagger(SimulatedDriver):
         spectrum, three = self.table.spectra[0], np.eye(3, dtype=complex)
         pair_overlap(spectrum, spectrum, self.table.settings.pair_kind)(np.zeros(1))
         if self._heralded:
-            _fates(three, three, np.arange(3))
+            _fates(three, three, np.arange(3), _bits(3))
 
     def stream(self, duration_s: float, cancel: Event | None = None) -> Iterator[TagBlock]:
         """Yield the tags of one acquisition."""
@@ -99,7 +100,8 @@ class SimulatedTagger(SimulatedDriver):
         table = self.table
         count = table.rng.poisson(table.settings.pair_rate_hz * table.brightness() * span_ps / 1e12)
         first, second = table.transfer().T[:2]
-        masks = self._draw(*_two_photon_fates(first, second, table.overlap(0, 1)), count)
+        fates = _two_photon_fates(first, second, table.overlap(0, 1), self._ray_bits)
+        masks = self._draw(*fates, count)
         return np.sort(table.rng.integers(0, max(span_ps, 1), count)), masks
 
     def _pulses(self, span_ps: int) -> tuple[Times, Masks]:
@@ -113,20 +115,20 @@ class SimulatedTagger(SimulatedDriver):
             place = used.searchsorted(emitting[source])
             pairs[source, place] = number = rng.geometric(1 - chance, len(place))
             seen = rng.random(len(place)) >= (1 - table.herald_efficiency[source]) ** number
-            masks[place[seen]] |= _ONE << np.uint64(table.modes + source)
+            masks[place[seen]] |= _ONE << np.uint64(table.detectors + source)
         transfer, gram, photons = table.transfer(), table.gram(), pairs.sum(axis=0)
         apart = (photons == 1) | (photons > _MOST_INTERFERING)
         for source, column in enumerate(transfer.T):
             for earlier in range(int(pairs[source].max(initial=0, where=apart))):
                 place = np.flatnonzero(apart & (pairs[source] > earlier))
-                masks[place] |= self._draw(_bits(table.modes), np.abs(column) ** 2, len(place))
+                masks[place] |= self._draw(self._ray_bits, np.abs(column) ** 2, len(place))
         together = np.flatnonzero(~apart)
         codes = np.ascontiguousarray(pairs[:, together].T).view(f"V{table.sources}").ravel()
         kinds, kind_of = np.unique(codes, return_inverse=True)
         for kind in range(len(kinds)):
             place = together[kind_of == kind]
             inputs = np.repeat(np.arange(table.sources), pairs[:, place[0]])
-            masks[place] |= self._draw(*_fates(transfer, gram, inputs), len(place))
+            masks[place] |= self._draw(*_fates(transfer, gram, inputs, self._ray_bits), len(place))
         return used * self._period_ps, masks
 
     def _draw(self, masks: Masks, chances: NDArray[np.float64], count: int) -> Masks:
@@ -163,9 +165,9 @@ def _successes(rng: np.random.Generator, chance: float, trials: int) -> Times:
 
 
 def _two_photon_fates(
-    first: Matrix, second: Matrix, overlap: float
+    first: Matrix, second: Matrix, overlap: float, bits: Masks
 ) -> tuple[Masks, NDArray[np.float64]]:
-    direct, bits = np.outer(first, second), _bits(len(first))
+    direct = np.outer(first, second)
     both = np.abs(direct) ** 2 + np.abs(direct.T) ** 2
     both += 2 * overlap * (direct * direct.T.conj()).real
     alone = np.abs(first) ** 2 + np.abs(second) ** 2 - both.sum(axis=1) + both.diagonal() / 2
@@ -173,12 +175,13 @@ def _two_photon_fates(
     return np.append(bits, (bits[:, None] | bits)[upper]), np.append(alone, both[upper])
 
 
-def _fates(transfer: Matrix, gram: Matrix, inputs: Times) -> tuple[Masks, NDArray[np.float64]]:
+def _fates(
+    transfer: Matrix, gram: Matrix, inputs: Times, bits: Masks
+) -> tuple[Masks, NDArray[np.float64]]:
     if len(inputs) == 2:
         a, b = inputs
         weight = 0.0 if a == b else abs(gram[a, b]) ** 2
-        return _two_photon_fates(transfer[:, a], transfer[:, b], weight)
+        return _two_photon_fates(transfer[:, a], transfer[:, b], weight, bits)
     outcomes = distribution(transfer, inputs.tolist(), gram[np.ix_(inputs, inputs)])
-    bits = _bits(len(transfer)).tolist()
-    masks = [sum(itertools.compress(bits, outcome)) for outcome in outcomes]
+    masks = [sum(set(itertools.compress(bits.tolist(), outcome))) for outcome in outcomes]
     return np.array(masks, dtype=np.uint64), np.array(list(outcomes.values()))

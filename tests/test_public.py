@@ -1,10 +1,13 @@
 """Every released name, argument and flag is still there. Run this file to record new ones."""
 
 import inspect
+import re
+import sys
 from importlib import import_module
 from pathlib import Path
 
 import typer
+from pydantic import BaseModel
 
 from lab_driver.cli._app import app
 
@@ -12,7 +15,7 @@ RECORD = Path(__file__).parent / "samples" / "public.txt"
 PACKAGES = (
     *("bench", "characterization", "cli", "decomposition", "devices", "devices.drivers", "errors"),
     *("formats", "multiphoton", "offline", "optics", "plans", "report", "representations"),
-    *("runs", "simulators", "simulators.emulators", "study", "timetags"),
+    *("runs", "simulators", "simulators.emulators", "plans.stubs", "study", "timetags"),
 )
 ADDED_BY_LIBRARIES = ("component_names", "subscriptions", "model_config")
 
@@ -63,6 +66,34 @@ def surface():
     return found
 
 
+def hidden_types():
+    """The classes of ours that public names hand out, and that no package exports."""
+    faces = [import_module(f"lab_driver.{package}") for package in PACKAGES]
+    public = {f"{face.__name__}.{n}": getattr(face, n) for face in faces for n in face.__all__}
+    handed_out = []
+    for name, value in public.items():
+        parts = {"": value}
+        if inspect.isclass(value):
+            parts = members(value)
+            # The sections of a bench file are known by their keys, and not by their types.
+            fields = () if issubclass(value, BaseModel) else inspect.get_annotations(value).items()
+            handed_out += [(name, value, kind) for key, kind in fields if key in parts]
+        for part in parts.values():
+            function = getattr(part, "fget", None) or getattr(part, "func", part)
+            if inspect.isfunction(function):
+                handed_out.append((name, function, function.__annotations__.get("return")))
+    exported = {id(value) for value in public.values()}
+    hidden = set()
+    for name, owner, annotation in handed_out:
+        for word in re.findall(r"lab_driver[\w.]+|\w+", str(annotation)):
+            module, _, word = word.rpartition(".")
+            kind = getattr(sys.modules[module or owner.__module__], word, None)
+            is_ours = inspect.isclass(kind) and kind.__module__.startswith("lab_driver.")
+            if is_ours and id(kind) not in exported:
+                hidden.add(f"{kind.__module__}.{word}, from {name}")
+    return sorted(hidden)
+
+
 def recorded():
     return {name: rest for name, *rest in map(str.split, RECORD.read_text("utf-8").splitlines())}
 
@@ -86,6 +117,10 @@ def test_nothing_is_public_by_accident():
     assert surface() == recorded()
 
 
+def test_every_type_that_a_public_name_returns_is_public():
+    assert hidden_types() == []
+
+
 def test_a_break_is_told_from_an_addition():
     released = {"f": ["a@0", "b?"], "g": []}
     assert breaks(released, {"f": ["a@0?", "b?", "c?"], "g": [], "h": ["x@0"]}) == []
@@ -97,5 +132,7 @@ def test_a_break_is_told_from_an_addition():
 if __name__ == "__main__":
     if lost := breaks(recorded(), surface()):
         raise SystemExit(f"this would break: {', '.join(lost)}")
+    if hidden := hidden_types():
+        raise SystemExit("export these types too:\n" + "\n".join(hidden))
     lines = (" ".join([name, *rest]) + "\n" for name, rest in sorted(surface().items()))
     RECORD.write_text("".join(lines), "utf-8", newline="\n")

@@ -26,6 +26,7 @@ from ._qontrol import Q8iv as Q8iv
 from ._registry import DriverSpec as DriverSpec
 from ._registry import open_driver as open_driver
 from ._replay import ReplayTagger as ReplayTagger
+from ._routers import ManualPlacement as ManualPlacement
 from ._routers import ManualRouter as ManualRouter
 from ._sc10 import SC10 as SC10
 from ._settings import Settings as Settings

@@ -13,6 +13,7 @@ from ._registry import driver_kinds as driver_kinds
 from ._registry import validate_settings as validate_settings
 from ._routers import SourcePath as SourcePath
 from ._routers import SwitchRouter as SwitchRouter
+from ._routers import check_placement as check_placement
 from ._routers import check_ports as check_ports
 from ._settings import suggest as suggest
 from ._swabian import STAND_INS as STAND_INS

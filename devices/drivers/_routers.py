@@ -1,17 +1,13 @@
-"""Two ways to route the sources: fibre switches, or an operator."""
+"""Routing the sources by fibre switches or by an operator, who may also move the detectors."""
 
-import sys
-import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from functools import partial
 from threading import Event
 
-from lab_driver._parallel import in_background
 from lab_driver._route import OFF, REFERENCE, Route, describe, padded, port_of
 from lab_driver.devices.drivers._interfaces import Cancelled, Identity, ShutterDriver, SwitchDriver
-from lab_driver.errors import InputError, InstrumentError
+from lab_driver.devices.drivers._operator import Operator
+from lab_driver.errors import InputError
 
 
 def check_ports(destinations: Sequence[str], modes: int) -> None:
@@ -19,6 +15,14 @@ def check_ports(destinations: Sequence[str], modes: int) -> None:
     for destination in destinations:
         if (port_of(destination) or 0) >= modes:
             raise InputError(f"there is no input {destination}: the interferometer has {modes}")
+
+
+def check_placement(outputs: Sequence[str], detectors: int, ports: int) -> None:
+    """Refuse anything but one of the interferometer's outputs for each detector."""
+    if len(outputs) != detectors or any(port_of(each) not in range(ports) for each in outputs):
+        raise InputError(
+            f"the detectors need {detectors} outputs from 1 to {ports}, not {','.join(outputs)}"
+        )
 
 
 @dataclass(frozen=True)
@@ -79,11 +83,6 @@ class SwitchRouter:
                 path.shutter.set_open(destination != OFF)
 
 
-def _wait_for_enter() -> None:
-    if not sys.stdin or not sys.stdin.readline():
-        raise InstrumentError("the manual router needs an operator, but standard input is closed")
-
-
 class ManualRouter:
     """Asks the operator to re-plug the fibres.
 
@@ -106,9 +105,8 @@ class ManualRouter:
         timeout_s: float = 3600.0,
     ) -> None:
         self.timeout_s = timeout_s
-        self._modes, self._sources, self._confirm = modes, sources, confirm
+        self._modes, self._sources, self._operator = modes, sources, Operator(confirm)
         self._plugged: Route | None = None
-        self._answer: Future[object] | None = None
 
     def identify(self) -> Identity:
         """Say that a person does the routing."""
@@ -128,25 +126,58 @@ class ManualRouter:
         if route == self._plugged:
             return
         before, self._plugged = self._plugged, None
-        answer = self._ask(_instructions(before, route))
-        deadline = time.monotonic() + self.timeout_s
-        while not wait([answer], timeout=0.05).done:
-            if cancel is not None and cancel.is_set():
-                raise Cancelled("the question to the operator was withdrawn")
-            if time.monotonic() > deadline:
-                raise InstrumentError(f"no answer from the operator within {self.timeout_s:g} s")
-        answer.result()
+        self._operator.ask(_instructions(before, route), self.timeout_s, cancel)
         self._plugged = route
 
-    def _ask(self, instructions: str) -> Future[object]:
-        if self._confirm is None:
-            print(f"\n{instructions}\nPress Enter when done.", file=sys.stderr, flush=True)
-            # A read of the keyboard cannot be withdrawn, so one left over answers this question.
-            if self._answer is not None and not self._answer.done():
-                return self._answer
-        listen = partial(self._confirm, instructions) if self._confirm else _wait_for_enter
-        self._answer = in_background(listen, "operator")
-        return self._answer
+
+class ManualPlacement:
+    """Asks the operator to move the detectors from output to output.
+
+    Parameters
+    ----------
+    outputs : int
+        How many the interferometer has.
+    channels : sequence of int
+        The counter's channel of each detector.
+    confirm, timeout_s : optional
+        As for `ManualRouter`.
+    """
+
+    def __init__(
+        self,
+        outputs: int,
+        channels: Sequence[int],
+        *,
+        confirm: Callable[[str], object] | None = None,
+        timeout_s: float = 3600.0,
+    ) -> None:
+        self.timeout_s = timeout_s
+        self._outputs, self._channels, self._operator = outputs, channels, Operator(confirm)
+        self._placed: Sequence[str] = ()
+
+    def identify(self) -> Identity:
+        """Say that a person moves the detectors."""
+        return Identity("operator")
+
+    def close(self) -> None:
+        """Do nothing."""
+
+    def check_route(self, outputs: Sequence[str]) -> None:
+        """Refuse anything but an output for each detector."""
+        check_placement(outputs, len(self._channels), self._outputs)
+
+    def route(self, outputs: Sequence[str], cancel: Event | None = None) -> None:
+        """Ask for the detectors that must move, and wait for the answer."""
+        self.check_route(outputs)
+        before, self._placed = self._placed, ()
+        lines = [
+            f"Connect output {output} of the interferometer to detector {k} (channel {channel})."
+            for k, (channel, output) in enumerate(zip(self._channels, outputs, strict=True), 1)
+            if not before or before[k - 1] != output
+        ]
+        if lines:
+            self._operator.ask("\n".join(lines), self.timeout_s, cancel)
+        self._placed = outputs
 
 
 def _instructions(before: Route | None, after: Route) -> str:

@@ -1,5 +1,8 @@
 from ._analyze import analyze as analyze
+from ._measurements import Beam as Beam
 from ._measurements import Measurements as Measurements
+from ._measurements import Optics as Optics
+from ._measurements import Plate as Plate
 from ._measurements import Scan as Scan
 from ._measurements import Singles as Singles
 from ._measurements import Visibilities as Visibilities

@@ -14,6 +14,70 @@ from lab_driver.optics import Spectrum
 MAX_MODES = 128
 
 
+@dataclass(frozen=True)
+class Plate:
+    """A waveplate as the bench believes it to be.
+
+    Attributes
+    ----------
+    name : str
+        Plates of one name share the unknown errors of their zero and their retardance.
+    retardance_rad : float
+        π for a half-wave plate, and π/2 for a quarter-wave plate.
+    angle_rad : float
+        Of the fast axis, from H towards V.
+    """
+
+    name: str
+    retardance_rad: float
+    angle_rad: float
+
+    @property
+    def jones(self) -> NDArray[np.complex128]:
+        """R(θ) diag(1, exp(−iδ)) R(−θ): up to a phase, the plate of `lab_driver.decomposition`."""
+        cos, sin = np.cos(self.angle_rad), np.sin(self.angle_rad)
+        turn = np.array([[cos, -sin], [sin, cos]])
+        return (turn * [1, np.exp(-1j * self.retardance_rad)]) @ turn.T
+
+
+@dataclass(frozen=True)
+class Beam:
+    """The way from a source to a path of the device, or from a path to a detector.
+
+    A source's light is polarized along ``axis`` (0 is H, and 1 is V), passes ``plates`` in order,
+    and enters ``path``. A detector's light leaves ``path``, passes ``plates`` in order, and its
+    component along ``axis`` is detected.
+    """
+
+    path: int
+    plates: tuple[Plate, ...]
+    axis: int = 0
+
+    @property
+    def jones(self) -> NDArray[np.complex128]:
+        """All plates together. A source sends the column ``axis``; a detector sees that row."""
+        matrix = np.eye(2, dtype=complex)
+        for plate in self.plates:
+            matrix = plate.jones @ matrix
+        return matrix
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The states that some counts were prepared in, and analysed for.
+
+    Attributes
+    ----------
+    sources : tuple of Beam
+        One for singles, and two for a scan.
+    detectors : tuple of Beam
+        A detector keeps its place here in all settings.
+    """
+
+    sources: tuple[Beam, ...]
+    detectors: tuple[Beam, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Singles:
     """Repeated single-photon counts with one input lit.
@@ -32,6 +96,8 @@ class Singles:
         True if ``counts`` are powers of laser light, in any unit. Their noise is learnt.
     detectors : ndarray, shape (modes,), optional
         Which detector stood at each output, or -1 for none, if detectors were moved.
+    optics : Optics, optional
+        With it, ``input`` is a path, and ``counts`` has a column for each of its detectors.
     """
 
     input: int
@@ -40,6 +106,7 @@ class Singles:
     duration_s: NDArray[np.float64] | None = None
     power: bool = False
     detectors: NDArray[np.int64] | None = None
+    optics: Optics | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +141,8 @@ class Scan:
         ``delay_fs`` is 0.
     detectors : ndarray, shape (modes,), optional
         Which detector stood at each output, or -1 for none, if detectors were moved.
+    optics : Optics, optional
+        With it, ``inputs`` are paths, and ``outputs`` index its detectors.
     """
 
     inputs: tuple[int, int]
@@ -87,6 +156,7 @@ class Scan:
     together: bool = True
     axis: Literal["delay", "position", "centre"] = "delay"
     detectors: NDArray[np.int64] | None = None
+    optics: Optics | None = None
 
     __repr__ = brief_repr
 
@@ -127,6 +197,9 @@ class Measurements:
     calibration : Measurements, optional
         The same for the reference splitter, fed by the first two sources.
     visibilities : Visibilities, optional
+    internal : int
+        Modes on each path: 2 for polarization, and then all counts have their ``optics``.
+        ``modes`` is paths × internal.
     """
 
     modes: int
@@ -135,5 +208,6 @@ class Measurements:
     spectra: tuple[Spectrum, ...]
     calibration: Measurements | None = None
     visibilities: Visibilities | None = None
+    internal: int = 1
 
     __repr__ = brief_repr

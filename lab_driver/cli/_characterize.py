@@ -30,6 +30,9 @@ LiveOption = Annotated[
     bool,
     typer.Option("--live", help="Draw the dips and the matrix: in a window, or else in live.png."),
 ]
+InternalOption = Annotated[
+    int, typer.Option(min=1, max=2, help="Modes on each path: 2 for polarization, by waveplates.")
+]
 
 _ESTIMATE_INTERVAL_S = 30.0
 _MOST_COLUMNS, _MOST_ROWS = 8, 24
@@ -37,9 +40,10 @@ _MOST_COLUMNS, _MOST_ROWS = 8, 24
 
 def demo(
     modes: Annotated[
-        int | None, typer.Option(help="Ports: 5 by default, and 4 for scattershot.")
+        int | None, typer.Option(help="Modes: 5 by default; 4 for scattershot or polarization.")
     ] = None,
     protocol: Annotated[ProtocolName, typer.Option(help="How to measure.")] = "two-photon",
+    internal: InternalOption = 1,
     seed: SeedOption = 0,
     flaws: Annotated[
         Literal["none", "ordinary"],
@@ -64,6 +68,7 @@ def demo(
         outcome = bench.demo(
             modes,
             protocol=protocol,
+            internal=internal,
             seed=seed,
             flaws=flaws,
             spectra=spectra or (),
@@ -81,12 +86,13 @@ def init(
         Literal["reck", "clements", "spatial-internal"] | None,
         typer.Option(help="Add the heaters or waveplates of an interferometer of this scheme."),
     ] = None,
+    internal: InternalOption = 1,
     as_json: JsonOption = False,
 ) -> None:
     """Write a commented bench file that runs as it is, simulated."""
     from lab_driver.bench import write_bench_file
 
-    path = write_bench_file(bench, modes=modes, programmable=programmable)
+    path = write_bench_file(bench, modes=modes, programmable=programmable, internal=internal)
     emit(as_json, {"bench": str(path)}, f"wrote {path}; next: lab-driver characterize {path}")
 
 

@@ -1,9 +1,16 @@
 from ._figure import LiveFigure as LiveFigure
 from ._live import LiveAnalysis as LiveAnalysis
 from ._load import load_measurements as load_measurements
+from ._points import Point as Point
 from ._rates import Rates as Rates
 from ._recording import Recording as Recording
+from ._setting import Setting as Setting
+from ._sorting import HERALDED_SORTING as HERALDED_SORTING
+from ._sorting import PAIR_SORTING as PAIR_SORTING
+from ._sorting import Sorting as Sorting
 from ._store import RunStore as RunStore
 from ._store import read_documents as read_documents
 from ._three_photon import compare_three_folds as compare_three_folds
 from ._tiled import send_to_tiled as send_to_tiled
+from ._wiring import PortOptics as PortOptics
+from ._wiring import Wiring as Wiring

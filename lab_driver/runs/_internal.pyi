@@ -14,13 +14,15 @@ from ._points import SEARCH as SEARCH
 from ._points import SINGLES as SINGLES
 from ._points import SPECTRA_STREAM as SPECTRA_STREAM
 from ._points import STEP as STEP
-from ._points import Point as Point
+from ._points import by_setting as by_setting
 from ._points import dark_rates_hz as dark_rates_hz
 from ._points import field as field
+from ._points import is_lit as is_lit
 from ._recording import METADATA_KEY as METADATA_KEY
 from ._recording import METADATA_VERSION as METADATA_VERSION
 from ._scattershot import HeraldedCounts as HeraldedCounts
 from ._scattershot import scanned_pairs as scanned_pairs
+from ._setting import States as States
 from ._store import is_run as is_run
 from ._store import log_files as log_files
 from ._store import read_manifest as read_manifest
@@ -29,3 +31,4 @@ from ._tiled import connect as connect
 from ._tiled import public as public
 from ._two_photon import inputs_of as inputs_of
 from ._two_photon import to_scan as to_scan
+from ._wiring import DETECTORS as DETECTORS

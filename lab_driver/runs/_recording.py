@@ -7,18 +7,21 @@ from typing import Any, Self
 import event_model
 import numpy as np
 
-from lab_driver._route import SPECTROMETER, Route, parse_route
+from lab_driver._route import REFERENCE, SPECTROMETER, parse_route
 from lab_driver.characterization import Measurements, Result
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.runs import _points
+from lab_driver.runs._events import read_point
 from lab_driver.runs._log import Document
 from lab_driver.runs._points import Point, field
-from lab_driver.runs._scattershot import bias_warnings, scattershot_measurements
-from lab_driver.runs._two_photon import two_photon_measurements
+from lab_driver.runs._setting import Setting
+from lab_driver.runs._sorting import SORTINGS, Sorting
+from lab_driver.runs._wiring import Wiring, wiring_of
 
 METADATA_KEY = "lab_driver"
-METADATA_VERSION = 1
+# Version 2 has a wiring. A run without one is still written as version 1.
+METADATA_VERSION = 2
 
 
 def holds_light(intensity: Any) -> bool:
@@ -35,23 +38,32 @@ class Recording:
 
     An event that the RunEngine repeats after a pause replaces the earlier one. Runs of other plans
     are passed over.
+
+    Parameters
+    ----------
+    sorting : Sorting, optional
+        Needed only for a protocol of your own that sorts its points in a way of its own.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sorting: Sorting | None = None) -> None:
+        self._sorting = sorting
+        self._wirings: dict[str, Wiring | None] = {}
         self.starts: dict[str, Document] = {}
         self._descriptors: dict[str, Document] = {}
         self._points: dict[tuple[str, int], Point] = {}
         self._dark: dict[tuple[str, int], Point] = {}
-        self._lit: dict[Route, dict[tuple[str, int], Point]] = {}
+        self._lit: dict[Setting, dict[tuple[str, int], Point]] = {}
         self._by_key: dict[str, tuple[str, int]] = {}
         self.spectra: dict[int, Spectrum] = {}
         self._saturated: dict[int, bool] = {}
         self._notes: dict[str, None] = {}
 
     @classmethod
-    def replay(cls, documents: Iterable[tuple[str, Document]]) -> Self:
+    def replay(
+        cls, documents: Iterable[tuple[str, Document]], sorting: Sorting | None = None
+    ) -> Self:
         """Return the recording of stored ``(name, document)`` pairs."""
-        recording = cls()
+        recording = cls(sorting)
         for name, document in documents:
             recording(name, document)
         return recording
@@ -72,6 +84,7 @@ class Recording:
         about = start[METADATA_KEY]
         if about["version"] > METADATA_VERSION:
             raise InputError(f"run {start['uid']} is from a later release; update lab_driver")
+        self._wirings[start["uid"]] = about.get("wiring") and Wiring.from_json(about["wiring"])
         self.starts[start["uid"]] = start
         if start.get("simulated") and start.get("real"):
             mixture = (
@@ -90,7 +103,9 @@ class Recording:
             self._take_spectrum(data, about["spectrometer"])
         elif descriptor["name"] == "primary" and about["counter"]:
             place = (descriptor["run_start"], event["seq_num"])
-            self._take_point(place, _read_point(data, descriptor, about))
+            wiring = self._wirings[descriptor["run_start"]]
+            point = read_point(data, descriptor, about, wiring)
+            self._take_point(place, point, bool(wiring and wiring.loses_light))
 
     def _take_spectrum(self, data: Mapping[str, Any], device: str) -> None:
         route, intensity = parse_route(data[_points.ROUTE]), field(data, device, "intensity")
@@ -99,13 +114,14 @@ class Recording:
             self.spectra[source] = Spectrum(field(data, device, "wavelength_nm"), intensity)
             self._saturated[source] = bool(field(data, device, "saturated", False))
 
-    def _take_point(self, place: tuple[str, int], point: Point) -> None:
-        lit = self._lit.setdefault(point.route, {})
+    def _take_point(self, place: tuple[str, int], point: Point, loses_light: bool) -> None:
+        lit = self._lit.setdefault(point.setting, {})
         lit.pop(place, None)
         self._dark.pop(place, None)
         dark = [p for p in self._dark.values() if p.channels == point.channels]
         history = list(lit.values())[-_points.HISTORY :]
-        problem = point.problem or _points.find_problem(point, dark, history)
+        may_be_dark = loses_light and set(REFERENCE).isdisjoint(point.route)
+        problem = point.problem or _points.find_problem(point, dark, history, may_be_dark)
         self._points[place] = dataclasses.replace(point, problem=problem)
         self._by_key[point.key] = place
         if problem is None:
@@ -146,16 +162,26 @@ class Recording:
 
     def measurements(self, points: Sequence[Point] | None = None) -> Measurements:
         """Return the counts so far, or those of the points given, as the engine takes them."""
-        about = self.about
+        sorting = self._find_sorting()
         points = self.points if points is None else points
+        if not points:
+            raise InputError("the run holds no counts yet")
         spectra: list[Spectrum] = []
         while len(spectra) in self.spectra:
             spectra.append(self.spectra[len(spectra)])
-        if about["protocol"] == "scattershot":
-            return scattershot_measurements(points, tuple(spectra), about)
-        if about["protocol"] != "two-photon":
-            raise InputError(f"this is a {about['protocol']} run, and not a characterization")
-        return two_photon_measurements(points, tuple(spectra), about)
+        wiring = wiring_of(self.about, len(points[0].singles))
+        return sorting.measurements(points, tuple(spectra), wiring)
+
+    def _find_sorting(self) -> Sorting:
+        about = self.about
+        if sorting := self._sorting or SORTINGS.get(about.get("sorting", about["protocol"])):
+            return sorting
+        if "sorting" in about:
+            raise InputError(
+                f"the points of this run are sorted by {about['sorting']!r}, which is not built "
+                "in: give that Sorting to Recording.replay"
+            )
+        raise InputError(f"this is a {about['protocol']} run, and not a characterization")
 
     def analyze(self, **options: Any) -> Result:
         """Return the result, by the options recorded with the run and any given here.
@@ -164,38 +190,9 @@ class Recording:
         """
         from lab_driver.characterization import analyze
 
-        result = analyze(self.measurements(), **(self.about.get("analysis", {}) | options))
-        remarks = self.warnings
-        if self.about["protocol"] == "scattershot":
-            remarks += bias_warnings(self.points, self.about, result)
+        measurements = self.measurements()
+        if measurements.internal > 1:
+            raise InputError("the counts are stored, but two polarizations cannot be fitted yet")
+        result = analyze(measurements, **(self.about.get("analysis", {}) | options))
+        remarks = (*self.warnings, *self._find_sorting().warnings(self.points, result))
         return dataclasses.replace(result, warnings=(*result.warnings, *remarks))
-
-
-def _read_point(data: Mapping[str, Any], descriptor: Document, about: Mapping[str, Any]) -> Point:
-    counter = about["counter"]
-    settings = descriptor.get("configuration", {}).get(counter, {}).get("data", {})
-    singles = np.asarray(field(data, counter, "singles"), dtype=float)
-    period_ps = field(settings, counter, "pulse_period_ps", 0)
-    window_ps = field(settings, counter, "window_ps", 0)
-    slots = 1 + 2 * (window_ps // period_ps) if period_ps else 0
-    positions = [
-        name if name in data else descriptor["object_keys"][name][0] for name in about["stages"]
-    ]
-    asked, made = data[_points.ROUTE], data.get(about["router"])
-    # Someone may have changed the route during a pause.
-    misrouted = isinstance(made, str) and made != asked
-    return Point(
-        run=descriptor["run_start"],
-        key=str(data[_points.KEY]),
-        step=str(data[_points.STEP]),
-        route=parse_route(asked),
-        delays_fs=tuple(float(data[key]) for key in positions),
-        duration_s=float(field(data, counter, "duration_s")),
-        channels=tuple(map(int, field(settings, counter, "channels", range(1, len(singles) + 1)))),
-        singles=singles,
-        pairs=np.asarray(field(data, counter, "pairs"), dtype=float),
-        chance_window_s=1e-12 * (slots * period_ps or 2 * window_ps),
-        data=data,
-        heralds=len(singles) // 2 * (about["protocol"] in ("scattershot", "three-photon")),
-        problem=f"the router reads {made}, not {asked}" if misrouted else None,
-    )

@@ -51,7 +51,7 @@ def compare_three_folds(
     check_size(matrix, about["modes"], about["inputs"])
     warn_all(unfit(matrix))
     scanned = [point for point in recording.points if point.step == SCAN]
-    grid, everything = HeraldedCounts(scanned, about), HeraldedCounts(recording.points, about)
+    grid, everything = HeraldedCounts(scanned), HeraldedCounts(recording.points)
     inputs, sources = about["inputs"], about["sources"]
     spectra = [recording.spectra[source] for source in sources]
     device = Interferometer.of(matrix, inputs, port_losses=False)

@@ -1,36 +1,35 @@
 """The points of the two-photon protocol, sorted into what the engine takes."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver._route import OFF, REFERENCE, Route, port_of
 from lab_driver.characterization import Measurements, Scan, Singles
-from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
-from lab_driver.runs._points import SCAN, SINGLES, Point, dark_rates_hz
+from lab_driver.runs._points import SCAN, SINGLES, Point, by_setting, dark_rates_hz
+from lab_driver.runs._wiring import Wiring
 
 Rates = NDArray[np.float64] | float
 
 
 def two_photon_measurements(
-    points: Sequence[Point], spectra: tuple[Spectrum, ...], about: Mapping[str, Any]
+    points: Sequence[Point], spectra: tuple[Spectrum, ...], wiring: Wiring
 ) -> Measurements:
     """Return the singles and scans. The coarse points that searched for a dip are left out."""
-    if not points:
-        raise InputError("the run holds no counts yet")
-    modes = about.get("modes") or len(points[0].singles)
     dark_hz = dark_rates_hz(points)
     reference = [p for p in points if not set(REFERENCE).isdisjoint(p.route)]
-    singles, scans = _sort(reference, 2, dark_hz)
+    singles, scans = _sort(reference, Wiring.whole(2), dark_hz)
     calibration = (
         Measurements(2, singles, scans, spectra[:2]) if len(singles) == 2 and scans else None
     )
     through = [p for p in points if set(REFERENCE).isdisjoint(p.route)]
-    return Measurements(modes, *_sort(through, modes, dark_hz), spectra, calibration)
+    singles, scans = _sort(through, wiring, dark_hz)
+    return Measurements(
+        wiring.modes, singles, scans, spectra, calibration, internal=wiring.internal
+    )
 
 
 def inputs_of(route: Route) -> dict[int, int]:
@@ -43,31 +42,26 @@ def inputs_of(route: Route) -> dict[int, int]:
 
 
 def _sort(
-    points: Sequence[Point], modes: int, dark_hz: Rates
+    points: Sequence[Point], wiring: Wiring, dark_hz: Rates
 ) -> tuple[tuple[Singles, ...], tuple[Scan, ...]]:
-    by_input: dict[int, list[Point]] = defaultdict(list)
-    by_route: dict[Route, list[Point]] = defaultdict(list)
-    for point in points:
-        if point.step == SINGLES:
-            (port,) = inputs_of(point.route).values()
-            by_input[port].append(point)
-        elif point.step == SCAN:
-            by_route[point.route].append(point)
-    singles = tuple(
-        Singles(
-            port,
-            np.array([p.singles[:modes] for p in taken]),
-            np.array([(dark_hz * np.full(len(p.singles), p.duration_s))[:modes] for p in taken]),
-        )
-        for port, taken in sorted(by_input.items())
-    )
-    return singles, tuple(to_scan(taken, modes, dark_hz) for taken in by_route.values())
+    singles, scans, detectors = [], [], wiring.detectors
+    for setting, taken in by_setting(points, SINGLES).items():
+        (port,) = inputs_of(setting.route).values()
+        counts = np.array([p.singles[:detectors] for p in taken])
+        duration_s = np.array([p.duration_s for p in taken])
+        background = np.outer(duration_s, (dark_hz * np.ones(len(taken[0].singles)))[:detectors])
+        singles.append(wiring.singles(setting, port, counts, background, duration_s))
+    for setting, taken in by_setting(points, SCAN).items():
+        scan = wiring.scan(setting, to_scan(taken, detectors, dark_hz))
+        # Interference changes how much light leaves unseen, so the rest is no monitor.
+        scans.append(replace(scan, monitor=None) if wiring.loses_light else scan)
+    return tuple(sorted(singles, key=lambda block: block.input)), tuple(scans)
 
 
-def to_scan(points: Sequence[Point], modes: int, dark_hz: Rates = 0.0) -> Scan:
-    """Return the curves of points that share a route."""
+def to_scan(points: Sequence[Point], detectors: int, dark_hz: Rates = 0.0) -> Scan:
+    """Return the curves of points that share a setting. Its ``outputs`` are detectors."""
     (source_a, port_a), (source_b, port_b) = inputs_of(points[0].route).items()
-    upper = np.triu_indices(modes, 1)
+    upper = np.triu_indices(detectors, 1)
     return Scan(
         inputs=(port_a, port_b),
         sources=(source_a, source_b),

@@ -11,8 +11,8 @@ from lab_driver._route import format_route
 from lab_driver.characterization import Scan
 from lab_driver.errors import InputError
 from lab_driver.report._internal import as_image, draw_history, draw_scan
-from lab_driver.runs import Rates, Recording
-from lab_driver.runs._internal import KEY, PROGRESS, SCAN, SEARCH, Document, Follower, Point
+from lab_driver.runs import Point, Rates, Recording
+from lab_driver.runs._internal import KEY, PROGRESS, SCAN, SEARCH, Document, Follower
 
 _HISTORY = 240
 _LONGEST_SCAN = 2000
@@ -102,7 +102,7 @@ class Watch:
 
 
 def _curve_of(point: Point) -> tuple[Any, ...]:
-    return point.step, getattr(point, "setting", point.route), point.channels
+    return point.step, point.setting, point.channels
 
 
 def _as_scan(points: list[Point]) -> Scan:

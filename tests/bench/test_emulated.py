@@ -36,7 +36,7 @@ def test_the_hidden_matrix_is_recovered(emulated_bench, tmp_path, protocol, mode
     recording = Recording()
     result = characterize(served.content, tmp_path, protocol=protocol, callbacks=[recording]).result
     # Multi-pair emission leaves a bias, whose bound the result states beside its error bars.
-    bias = bias_bound(recording.points, recording.about) if protocol == "scattershot" else 0
+    bias = bias_bound(recording.points) if protocol == "scattershot" else 0
     error = frobenius_error(result.unitary, served.table.unitary)
     assert error < min(4 * result.error + bias, 0.05)
     assert error < 4 * result.error or any("multi-pair" in each for each in result.warnings)

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from functools import cached_property, partial
-from typing import Any, Self, get_args
+from typing import Any, Self
 
 from lab_driver._route import parse_route
-from lab_driver.bench._assembly.config import BenchConfig, Entry, Protocol
+from lab_driver.bench._assembly.config import BenchConfig, Entry
 from lab_driver.bench._assembly.file import BenchLike, load_bench
+from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.bench._assembly.simulated import USUAL_PERIOD_PS, SimulatedInstruments
 from lab_driver.devices import (
     CoincidenceCounter,
     DelayStage,
+    DetectorPlacement,
     InputRouter,
     PhaseShifter,
     Spectrometer,
@@ -19,12 +21,14 @@ from lab_driver.devices import (
     WaveplateRotator,
 )
 from lab_driver.devices._internal import named
-from lab_driver.devices.drivers import ManualRouter, TagCounter, open_driver
+from lab_driver.devices.drivers import ManualPlacement, ManualRouter, TagCounter, open_driver
 from lab_driver.devices.drivers._internal import SourcePath, SwitchRouter
 from lab_driver.errors import InputError, LabDriverError
 from lab_driver.formats._internal import PathLike
 from lab_driver.optics import Spectrum
+from lab_driver.runs._internal import DETECTORS
 from lab_driver.simulators import OpticalTable, SimulatedRouter, SimulatedTagger
+from lab_driver.simulators._internal import SimulatedPlacement
 
 
 class Bench:
@@ -35,26 +39,28 @@ class Bench:
     Parameters
     ----------
     bench : path, mapping or BenchConfig
-    protocol : {"two-photon", "scattershot"}
+    protocol : {"two-photon", "scattershot"} or Protocol
         Which sources are on the table, and which channels are counted.
 
     Attributes
     ----------
     config : BenchConfig
+    procedure : Protocol
+    protocol : str
+        Its name.
     """
 
-    def __init__(self, bench: BenchLike, *, protocol: Protocol = "two-photon") -> None:
-        if protocol not in get_args(Protocol):
-            raise InputError(f"the protocol is two-photon or scattershot, not {protocol!r}")
+    def __init__(self, bench: BenchLike, *, protocol: ProtocolLike = "two-photon") -> None:
+        self.procedure = find_protocol(protocol)
         self.config: BenchConfig = load_bench(bench)
-        self.protocol = protocol
+        self.protocol = self.procedure.name
         self._entries = {entry.name: entry for entry in self.config.instruments()}
         self._drivers: dict[str, Any] = {}
         self._devices: dict[str, Any] = {}
         self._cleanup = ExitStack()
         simulated = [name for name, entry in self._entries.items() if entry.settings.simulated]
         simulated += ["router"] * (self.config.router.driver == "simulated")
-        self._simulation = SimulatedInstruments(self.config, protocol) if simulated else None
+        self._simulation = SimulatedInstruments(self.config, self.procedure) if simulated else None
         self._simulated = simulated
         programming = self.config.programming
         self._calibration: PathLike | None = programming.calibration if programming else None
@@ -134,7 +140,7 @@ class Bench:
         from lab_driver.formats import read_spectrum
 
         spectra = [read_spectrum(path) for path in self.config.sources.spectra]
-        sources = self.config.source_count(self.protocol)
+        sources = self.config.source_count(self.procedure)
         return spectra * sources if len(spectra) == 1 else spectra or None
 
     @cached_property
@@ -149,12 +155,35 @@ class Bench:
         if settings.driver == "switches":
             driver = SwitchRouter([self._path(k) for k in range(len(settings.sources))])
         else:
-            sources = self.config.source_count(self.protocol)
-            driver = ManualRouter(self.config.modes, sources, timeout_s=settings.timeout_s)
+            sources = self.config.source_count(self.procedure)
+            driver = ManualRouter(self.config.wiring.ports, sources, timeout_s=settings.timeout_s)
         router = InputRouter(driver, name="router")
         if table:
             _mirror(router.route, lambda v: None if v == "unknown" else table.route(parse_route(v)))
         return router
+
+    @cached_property
+    def detectors(self) -> DetectorPlacement | None:
+        """What moves the detectors from output to output; None if they stay where they are."""
+        config, table = self.config, self.table
+        if len(config.wiring.placements) == 1:
+            return None
+        if table and "counter" in self._simulated and config.router.driver != "manual":
+            return DetectorPlacement(SimulatedPlacement(table), name=DETECTORS)
+        operator = ManualPlacement(
+            config.wiring.ports, config.detector_channels, timeout_s=config.router.timeout_s
+        )
+        device = DetectorPlacement(operator, name=DETECTORS)
+        if table:
+            twin = SimulatedPlacement(table)
+            _mirror(device.route, lambda v: None if v == "unknown" else twin.route(parse_route(v)))
+        return device
+
+    @property
+    def light_shapers(self) -> list[Any]:
+        """The devices that a setting names: the ports' rotators, and what moves the detectors."""
+        rotators = [self.device(name) for name in self.config.wiring.rotators]
+        return [*rotators, self.detectors] if self.detectors else rotators
 
     def _path(self, source: int) -> SourcePath:
         switch, shutter = (f"{kind}{source + 1}" for kind in ("switch", "shutter"))
@@ -171,7 +200,7 @@ class Bench:
             if self._simulation and entry.settings.simulated:
                 self._drivers[name] = self._simulation.driver(entry)
             else:
-                keys = self.config.driver_settings(entry, self.protocol)
+                keys = self.config.driver_settings(entry, self.procedure)
                 self._drivers[name] = open_driver(
                     entry.kind, entry.settings.driver, keys, name=name
                 )
@@ -217,10 +246,10 @@ class Bench:
     def _build_counter(self, entry: Entry, driver: Any) -> CoincidenceCounter:
         settings, period_ps = entry.settings, self.config.sources.pulse_period_ps
         if entry.kind == "tagger" or isinstance(driver, SimulatedTagger):
-            channels = self.config.channels(self.protocol)
+            channels = self.config.channels(self.procedure)
             delays_ps = {c: delay for c, delay in settings.delays_ps.items() if c in channels}
             driver = TagCounter(driver, channels, settings.window_ps, delays_ps)
-        if self.protocol == "two-photon":
+        if not self.procedure.sorting.heralded:
             return CoincidenceCounter(driver, name=entry.name, pulse_period_ps=period_ps)
         period_ps = period_ps or USUAL_PERIOD_PS * settings.simulated
         return TimeTagger(driver, name=entry.name, pulse_period_ps=period_ps)
@@ -237,7 +266,7 @@ class Bench:
 
 
 def opened(
-    bench: Bench | BenchLike, protocol: Protocol = "two-photon"
+    bench: Bench | BenchLike, protocol: ProtocolLike = "two-photon"
 ) -> AbstractContextManager[Bench]:
     """Return a bench for a ``with`` block, which closes it only if it was opened here."""
     return nullcontext(bench) if isinstance(bench, Bench) else Bench(bench, protocol=protocol)

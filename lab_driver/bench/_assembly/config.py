@@ -16,15 +16,19 @@ from lab_driver._settings import (
     Section,
     Whole,
 )
+from lab_driver.bench._assembly.polarization_settings import PolarizationSettings
 from lab_driver.bench._assembly.programming_settings import ProgrammingSettings
+from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.bench._assembly.scattershot_settings import ScattershotSettings
+from lab_driver.bench._assembly.wiring import build_wiring
 from lab_driver.devices.drivers._internal import check_ports, driver_kinds
+from lab_driver.runs import Wiring
+from lab_driver.runs._internal import DETECTORS
 from lab_driver.simulators._internal import SimulationSettings
 
 BENCH_VERSION = 1
 MAX_MODES = 64
 
-Protocol = Literal["two-photon", "scattershot"]
 Count = Annotated[Whole, Field(ge=1)]
 
 
@@ -53,12 +57,15 @@ class RotatorSettings(Instrument):
     """A waveplate's mount."""
 
     zero_deg: Number = 0.0
+    plate: Literal["hwp", "qwp"] | None = None
 
 
 class CounterSettings(Instrument):
     """The time tagger or coincidence counter."""
 
     channels: tuple[Whole, ...] = ()
+    move_detectors: bool = False
+    placements: tuple[tuple[Count, ...], ...] = ()
     window_ps: Annotated[Whole, Field(ge=1, le=10**12)] = 1000
     delays_ps: dict[int, Annotated[Whole, Field(ge=-(10**12), le=10**12)]] = Field(
         default_factory=dict
@@ -116,6 +123,11 @@ class MeasurementSettings(Section):
     target_error: Positive | None = None
     time_budget_s: Positive | None = None
 
+    @property
+    def times(self) -> dict[str, Any]:
+        """The keys that only the two-photon protocol has."""
+        return self.model_dump(exclude={"target_error", "time_budget_s"})
+
 
 class AnalysisSettings(Section):
     """The options of the analysis."""
@@ -124,6 +136,11 @@ class AnalysisSettings(Section):
     envelope: Literal["independent", "anticorrelated", "measured"] = "independent"
     bootstrap: Annotated[Whole, Field(ge=0, le=100_000)] | None = None
     seed: Annotated[Whole, Field(ge=0)] = 0
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `lab_driver.characterization.analyze`."""
+        return self.model_dump(exclude_none=True)
 
 
 class Entry(NamedTuple):
@@ -154,6 +171,9 @@ class BenchConfig(Section):
     version: Count = BENCH_VERSION
     name: str = "interferometer"
     modes: Annotated[Whole, Field(ge=2, le=MAX_MODES)]
+    inputs: tuple[Count, ...] | None = None
+    outputs: tuple[Count, ...] | None = None
+    polarization: PolarizationSettings | None = None
     simulation: SimulationSettings = SimulationSettings()
     sources: SourcesSettings = SourcesSettings()
     stages: Annotated[tuple[StageSettings, ...], Field(max_length=2)] = ()
@@ -173,22 +193,18 @@ class BenchConfig(Section):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        channels = self.counter.channels if self.counter else ()
-        if channels and (len(channels) != self.modes or len(set(channels)) < self.modes):
+        sources, detectors = len(self.wiring.inputs), self.detector_channels
+        heralds = self.scattershot.heralds(detectors, sources)
+        if len(heralds) != sources or len({*heralds, *detectors}) < sources + len(detectors):
             raise ValueError(
-                f"counter.channels must list {self.modes} channels, one for each output"
-            )
-        heralds = self.scattershot.heralds(self.detector_channels)
-        if len(heralds) != self.modes or len({*heralds, *self.detector_channels}) < 2 * self.modes:
-            raise ValueError(
-                f"scattershot.herald_channels must list {self.modes} channels of their own, "
+                f"scattershot.herald_channels must list {sources} channels of their own, "
                 "one for each source"
             )
         for path in self.router.sources:
-            check_ports(list(path.outputs), self.modes)
+            check_ports(list(path.outputs), self.wiring.ports)
         names = [entry.name for entry in self.instruments()]
         for name in names:
-            if names.count(name) > 1 or name == "router" or not name.isidentifier():
+            if names.count(name) > 1 or name in ("router", DETECTORS) or not name.isidentifier():
                 raise ValueError(
                     f"an instrument cannot be called {name!r}: a name is used once, "
                     "and has only letters, digits and _"
@@ -197,9 +213,22 @@ class BenchConfig(Section):
             self.programming.check(self.modes, self.rotators, self.heaters)
             if shared := set(names) & set(self.programming.phases):
                 raise ValueError(f"an instrument cannot be called {min(shared)!r}, like a phase")
+            self._check_programmed_polarization(self.programming)
         if self.analysis.envelope == "measured" and not self.measurement.calibrate:
             raise ValueError('analysis.envelope = "measured" needs measurement.calibrate = true')
         return self
+
+    def _check_programmed_polarization(self, programming: ProgrammingSettings) -> None:
+        if self.polarization and self.polarization.internal_modes != programming.internal_modes:
+            raise ValueError("internal_modes must be the same in [polarization] and [programming]")
+        inside = programming.rotator_names(self.modes, self.rotators).values()
+        if shared := set(inside) & set(self.wiring.rotators):
+            raise ValueError(f"the rotator {min(shared)} is in [polarization] and [programming]")
+
+    @property
+    def wiring(self) -> Wiring:
+        """Which ports are fed and watched, and through which waveplates."""
+        return build_wiring(self)
 
     @property
     def origin(self) -> str:
@@ -208,19 +237,21 @@ class BenchConfig(Section):
 
     @property
     def detector_channels(self) -> tuple[int, ...]:
-        """The counter's channel for each output."""
+        """The counter's channel for each detector."""
         given = self.counter.channels if self.counter else ()
-        return given or tuple(range(1, self.modes + 1))
+        return given or tuple(range(1, self.wiring.detectors + 1))
 
-    def channels(self, protocol: Protocol) -> tuple[int, ...]:
+    def channels(self, protocol: ProtocolLike) -> tuple[int, ...]:
         """Return the channels that a protocol counts: the detectors, then any heralds."""
-        if protocol == "two-photon":
-            return self.detector_channels
-        return (*self.detector_channels, *self.scattershot.heralds(self.detector_channels))
+        detectors = self.detector_channels
+        if not find_protocol(protocol).sorting.heralded:
+            return detectors
+        return (*detectors, *self.scattershot.heralds(detectors, len(self.wiring.inputs)))
 
-    def source_count(self, protocol: Protocol) -> int:
+    def source_count(self, protocol: ProtocolLike) -> int:
         """Return how many sources there are."""
-        return len(self.router.sources) or (2 if protocol == "two-photon" else self.modes)
+        heralded = find_protocol(protocol).sorting.heralded
+        return len(self.router.sources) or (len(self.wiring.inputs) if heralded else 2)
 
     def instruments(self) -> list[Entry]:
         """Return every instrument."""
@@ -244,7 +275,7 @@ class BenchConfig(Section):
         found += [Entry(n, "rotator", s, ("rotators", n)) for n, s in self.rotators.items()]
         return found + [Entry(n, "heaters", s, ("heaters", n)) for n, s in self.heaters.items()]
 
-    def driver_settings(self, entry: Entry, protocol: Protocol) -> dict[str, Any]:
+    def driver_settings(self, entry: Entry, protocol: ProtocolLike) -> dict[str, Any]:
         """Return the keys that an instrument's driver is opened with."""
         settings: dict[str, Any] = entry.settings.driver_settings
         if entry.kind in ("tagger", "counter"):

@@ -11,6 +11,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from lab_driver.bench._assembly.config import BENCH_VERSION, BenchConfig, Entry
+from lab_driver.bench._assembly.protocols import TWO_PHOTON
 from lab_driver.devices.drivers._internal import driver_keys, suggest, validate_settings
 from lab_driver.errors import InputError
 from lab_driver.formats._internal import PathLike, read_text
@@ -133,7 +134,7 @@ def _check_driver(config: BenchConfig, entry: Entry) -> tuple[Place, str] | None
                     key,
                 ), f"unknown key for the {settings.driver} driver; {advice}"
         if not settings.simulated:
-            keys = config.driver_settings(entry, "two-photon")
+            keys = config.driver_settings(entry, TWO_PHOTON)
             validate_settings(entry.kind, settings.driver, keys)
     except InputError as error:
         key, _, cause = str(error).partition(": ")

@@ -19,7 +19,7 @@ class ScattershotSettings(Section):
     search_range_fs: Annotated[Positive, Field(le=1e7)] | None = None
     keep_tags: bool = False
 
-    def heralds(self, detectors: Sequence[int]) -> tuple[int, ...]:
+    def heralds(self, detectors: Sequence[int], sources: int | None = None) -> tuple[int, ...]:
         """Return each source's herald channel. By default they follow the detectors' channels."""
         first = max(detectors) + 1
-        return self.herald_channels or tuple(range(first, first + len(detectors)))
+        return self.herald_channels or tuple(range(first, first + (sources or len(detectors))))

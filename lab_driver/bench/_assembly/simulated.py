@@ -1,12 +1,13 @@
 """The virtual table of a bench, and the simulated driver of each of its instruments."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from lab_driver._route import to_ports
-from lab_driver.bench._assembly.config import BenchConfig, Entry, Protocol
+from lab_driver.bench._assembly.config import BenchConfig, Entry
 from lab_driver.bench._assembly.programming_settings import ProgrammingSettings
+from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.errors import InputError
 from lab_driver.simulators import (
     OpticalTable,
@@ -31,16 +32,17 @@ class SimulatedInstruments:
     table : OpticalTable
     """
 
-    def __init__(self, config: BenchConfig, protocol: Protocol) -> None:
-        self.config, self.protocol = config, protocol
+    def __init__(self, config: BenchConfig, protocol: ProtocolLike) -> None:
+        self.config, self.protocol = config, find_protocol(protocol)
         settings = config.simulation.model_dump(exclude_unset=True)
         settings["spectra"] = config.simulation.spectra or config.sources.spectra
         try:
-            self.table = OpticalTable(config.modes, config.source_count(protocol), **settings)
+            sources = config.source_count(protocol)
+            self.table = OpticalTable(config.modes, sources, wiring=config.wiring, **settings)
         except InputError as error:
             raise InputError(f"{config.origin}: {error}") from None
         if config.router.driver == "fixed":
-            self.table.route(to_ports(*range(self.table.sources)))
+            self.table.route(to_ports(*config.wiring.inputs[: self.table.sources]))
         self._made: dict[str, Any] = {}
         if config.programming:
             self.table.interferometer = self._programmable(config.programming)
@@ -75,13 +77,13 @@ class SimulatedInstruments:
                 table, entry.index_of_source, passes=settings.passes, zero_mm=settings.zero_mm
             )
         if entry.kind == "rotator":
-            return SimulatedAxis(table)
+            return SimulatedAxis(table, partial(self._turn_plate, entry))
         if entry.kind == "spectrometer":
             return SimulatedSpectrometer(table)
         if entry.kind in ("switch", "shutter"):
             return self._paths[entry.index_of_source]
         if entry.kind in ("counter", "tagger"):
-            channels, heralded = self.config.channels(self.protocol), self.protocol == "scattershot"
+            channels, heralded = self.config.channels(self.protocol), self.protocol.sorting.heralded
             period_ps = self.config.sources.pulse_period_ps or USUAL_PERIOD_PS
             if entry.kind == "tagger" or table.settings.tags:
                 return SimulatedTagger(table, channels, heralded=heralded, period_ps=period_ps)
@@ -89,6 +91,10 @@ class SimulatedInstruments:
                 return SimulatedPatternCounter(table, channels, settings.window_ps, period_ps)
             return SimulatedCounter(table, channels, settings.window_ps)
         return SimulatedHeaters(table)
+
+    def _turn_plate(self, rotator: Entry, mount_deg: float) -> None:
+        if (plates := self.table.plates) and rotator.name in plates.angles_deg:
+            plates.angles_deg[rotator.name] = mount_deg - rotator.settings.zero_deg
 
     @cached_property
     def _paths(self) -> list[SimulatedPath]:

@@ -1,21 +1,26 @@
 """A new bench file."""
 
+import json
 import tomllib
 from importlib import resources
 from pathlib import Path
 from string import Template
 
 from lab_driver.bench._assembly.file import parse_bench
+from lab_driver.bench._assembly.polarization_settings import polarization_sections
 from lab_driver.bench._assembly.programming_settings import Scheme
 from lab_driver.decomposition import Layout
 from lab_driver.errors import InputError
 from lab_driver.formats._internal import PathLike, write_new_text
 
 
-def write_bench_file(path: PathLike, *, modes: int = 4, programmable: Scheme | None = None) -> Path:
+def write_bench_file(
+    path: PathLike, *, modes: int = 4, programmable: Scheme | None = None, internal: int = 1
+) -> Path:
     """Write a commented bench file that runs as it is, simulated.
 
-    ``programmable`` adds the actuators of an interferometer of that scheme.
+    ``programmable`` adds the actuators of an interferometer of that scheme. ``internal=2`` adds the
+    waveplates that prepare and analyse two polarizations on each path.
     """
     from lab_driver.bench._assembly.config import MAX_MODES
 
@@ -25,8 +30,28 @@ def write_bench_file(path: PathLike, *, modes: int = 4, programmable: Scheme | N
     text = Template(template).substitute(modes=modes, channels=list(range(1, modes + 1)))
     if programmable:
         text += _programming(programmable, modes)
+    text += _polarization(modes, internal)
     parse_bench(tomllib.loads(text), origin=str(path))
     return write_new_text(path, text)
+
+
+def _polarization(modes: int, internal: int) -> str:
+    if not (sections := polarization_sections(modes, internal, dict)):
+        return ""
+    text = """
+# Each source is polarized along H. Plates are listed in the order in which light meets them.
+# An analyser is a polarizing "splitter" with two detectors, or a "polarizer" with one.
+[polarization]
+internal_modes = 2
+"""
+    for side, ports in sections["polarization"].items():
+        rows = (", ".join(f"{k} = {json.dumps(v)}" for k, v in port.items()) for port in ports)
+        text += f"{side} = [\n" + "".join(f"    {{ {row} }},\n" for row in rows) + "]\n"
+    text += (
+        '\n# A plate is "qwp" or "hwp". zero_deg is what its mount reads with the fast axis at H.\n'
+    )
+    rotator = 'driver = "simulated"\nplate = "qwp"\nzero_deg = 0.0\n'
+    return text + "\n".join(f"[rotators.{name}]\n{rotator}" for name in sections["rotators"])
 
 
 def _programming(scheme: Scheme, modes: int) -> str:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from lab_driver.bench._assembly.bench import Bench
-from lab_driver.bench._assembly.config import Entry, Protocol
+from lab_driver.bench._assembly.config import Entry
 from lab_driver.bench._assembly.file import BenchLike
+from lab_driver.bench._assembly.protocols import ProtocolLike
 from lab_driver.bench._jobs.characterize import require_parts
 from lab_driver.devices._internal import named
 from lab_driver.errors import InputError
@@ -46,7 +47,7 @@ class Finding:
     advice: str = ""
 
 
-def check(bench: BenchLike, *, protocol: Protocol = "two-photon") -> list[Finding]:
+def check(bench: BenchLike, *, protocol: ProtocolLike = "two-photon") -> list[Finding]:
     """Validate a bench file, reach every instrument, and say what to do about each problem."""
     with Bench(bench, protocol=protocol) as opened:
         config = opened.config
@@ -57,7 +58,10 @@ def check(bench: BenchLike, *, protocol: Protocol = "two-photon") -> list[Findin
             for entry in config.instruments()
         ]
         router = Finding("router", config.router.driver)
-        if all(not finding.problem for finding in findings) and protocol == "two-photon":
+        if (
+            all(not finding.problem for finding in findings)
+            and not opened.procedure.sorting.heralded
+        ):
             _examine(router, partial(_probe_routes, opened))
         return [*findings, router]
 

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench
-from lab_driver.bench._assembly.config import Protocol
 from lab_driver.bench._assembly.file import parse_bench
+from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.bench._jobs.characterize import measure
 from lab_driver.bench._jobs.engine import Callback
 from lab_driver.bench._testing.simulated import simulated_bench
@@ -27,12 +27,14 @@ _GOOD_HERALDED_SOURCES: dict[str, dict[str, Any]] = {
     },
     "scattershot": {"dwell_s": 0.012, "align_s": 0.005, "sweeps": 3},
 }
+_PLATE_ERRORS = {"plate_zero_error_deg": 1.0, "retardance_error": 0.01}
 
 
 def demo(
     modes: int | None = None,
     *,
-    protocol: Protocol = "two-photon",
+    protocol: ProtocolLike = "two-photon",
+    internal: int = 1,
     seed: int = 0,
     flaws: Literal["none", "ordinary"] = "none",
     spectra: Sequence[PathLike] = (),
@@ -45,8 +47,10 @@ def demo(
     Parameters
     ----------
     modes : int, optional
-        5 for the two-photon protocol and 4 for scattershot, by default.
-    protocol : {"two-photon", "scattershot"}
+        5 for the two-photon protocol and 4 for scattershot or with polarization, by default.
+    protocol : {"two-photon", "scattershot"} or Protocol
+    internal : {1, 2}
+        With 2, each path holds two polarizations, reached through slightly wrong waveplates.
     seed : int
     flaws : {"none", "ordinary"}
         "ordinary" gives the bench the five flaws of a real one.
@@ -59,11 +63,15 @@ def demo(
     if flaws != "none":
         sections["simulation"]["flaws"] = flaws
     sections["measurement"] = _FEWER_LONGER_COUNTS
-    if protocol == "scattershot":
+    heralded = find_protocol(protocol).sorting.heralded
+    if heralded:
         for name, keys in _GOOD_HERALDED_SOURCES.items():
             sections[name] = keys | sections.get(name, {})
-    default_modes = 4 if protocol == "scattershot" else 5
-    content = simulated_bench(default_modes if modes is None else modes, name="Demo", **sections)
+    if modes is None:
+        modes = 4 if heralded or internal == 2 else 5
+    if internal == 2:
+        sections["simulation"] |= _PLATE_ERRORS
+    content = simulated_bench(modes, internal=internal, name="Demo", **sections)
     with Bench(parse_bench(content, origin="demo"), protocol=protocol) as bench:
         truth = bench.table.matrix if bench.table else None
         return measure(bench, out, callbacks=callbacks, progress=progress, truth=truth)

@@ -5,18 +5,15 @@ from datetime import timedelta
 from typing import Any
 
 from lab_driver.bench._assembly.bench import Bench
-from lab_driver.bench._assembly.config import Protocol
 from lab_driver.bench._assembly.file import BenchLike
-from lab_driver.bench._jobs.characterize import protocol_plan, require_parts
+from lab_driver.bench._assembly.protocols import ProtocolLike
+from lab_driver.bench._jobs.characterize import protocol_plan, request_for, require_parts
 from lab_driver.devices._internal import FS_PER_MM
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope, Spectrum
 from lab_driver.plans._internal import (
     SCAN_SPAN_FWHM,
     SEARCH_FWHM,
-    SEARCH_POINTS,
-    USUAL_SWEEP_POINTS,
-    Pass,
     envelope_of,
     require_positive,
 )
@@ -24,6 +21,7 @@ from lab_driver.plans._internal import (
 # Starting a move, settling and reading out.
 _OVERHEAD_S = 0.3
 _REPLUGGING_S = 30.0
+_TURNING_S = 5.0
 _ASSUMED_LINE = (780.0, 3.0)
 
 
@@ -35,15 +33,19 @@ class Forecast:
     counting_s: float
     duration_s: float
     warnings: tuple[str, ...]
+    detector_moves: int = 0
 
     def __str__(self) -> str:
         counting, total = (timedelta(seconds=round(s)) for s in (self.counting_s, self.duration_s))
-        return f"within limits: about {self.points} points, {counting} counting, {total} in all"
+        moves = f"{self.detector_moves} moves of the detectors, " * bool(self.detector_moves)
+        return (
+            f"within limits: about {self.points} points, {moves}{counting} counting, {total} in all"
+        )
 
 
 def rehearse(bench: Bench, **goals: Any) -> None:
     """Step through the plan's own checks, up to the first message that would touch a device."""
-    plan, reply = protocol_plan(bench, **goals), None
+    plan, reply = protocol_plan(bench, request_for(bench, **goals)), None
     while (message := plan.send(reply)).command in ("read", "locate"):
         reply = getattr(message.obj, message.command)()
     plan.close()
@@ -52,7 +54,7 @@ def rehearse(bench: Bench, **goals: Any) -> None:
 def dry_run(
     bench: BenchLike,
     *,
-    protocol: Protocol = "two-photon",
+    protocol: ProtocolLike = "two-photon",
     target_error: float | None = None,
     time_budget_s: float | None = None,
 ) -> Forecast:
@@ -64,31 +66,23 @@ def dry_run(
         rehearse(opened, target_error=target_error, time_budget_s=time_budget_s)
         spectra = opened.spectra or [Spectrum.gaussian(*_ASSUMED_LINE)] * 2
         envelope = envelope_of(spectra, config.analysis.model_dump())
-        stages = opened.stages[: 1 if protocol == "two-photon" else 2]
+        stages = opened.stages[: opened.procedure.stages]
         for stage in stages:
             warnings += _check_travel(opened, stage, envelope)
         speed_fs_s = stages[0].driver.read_speed() * stages[0].passes.get() * FS_PER_MM
-    target_error = target_error or config.measurement.target_error
-    time_budget_s = time_budget_s or config.measurement.time_budget_s
-    if protocol == "scattershot":
-        sweeps = 1 if target_error else config.scattershot.sweeps
-        points = SEARCH_POINTS + sweeps * USUAL_SWEEP_POINTS
-        counting_s = min(points * config.scattershot.dwell_s, time_budget_s or float("inf"))
-        routes = config.modes + 2
-    else:
-        times = Pass(**config.measurement.model_dump(exclude={"target_error", "time_budget_s"}))
-        times = times.shortened(config.modes, target_error, time_budget_s)
-        series, scans = times.series_and_scans(config.modes)
-        points = series * times.repetitions + scans * (times.points + SEARCH_POINTS)
-        counting_s, routes = times.counting_s(config.modes), series + scans + 3
-    if target_error:
-        most = (
-            f"up to {time_budget_s:g} s of counting" if time_budget_s else "without a time budget"
-        )
+        request = request_for(opened, None, target_error, time_budget_s)
+        effort = opened.procedure.forecast(opened, request)
+    if request.target_error:
+        budget_s = request.time_budget_s
+        most = f"up to {budget_s:g} s of counting" if budget_s else "without a time budget"
         warnings.append(f"this is the first pass; rounds then go on towards the target, {most}")
-    moving_s = points * (_OVERHEAD_S + envelope.fwhm_fs / (speed_fs_s or float("inf")))
-    routing_s = routes * (_REPLUGGING_S if config.router.driver == "manual" else _OVERHEAD_S)
-    return Forecast(points, counting_s, counting_s + moving_s + routing_s, tuple(warnings))
+    moving_s = effort.points * (_OVERHEAD_S + envelope.fwhm_fs / (speed_fs_s or float("inf")))
+    routing_s = effort.routes * (_REPLUGGING_S if config.router.driver == "manual" else _OVERHEAD_S)
+    others_s = effort.placements * _REPLUGGING_S + effort.turns * _TURNING_S
+    duration_s = effort.counting_s + moving_s + routing_s + others_s
+    return Forecast(
+        effort.points, effort.counting_s, duration_s, tuple(warnings), effort.placements
+    )
 
 
 def _check_travel(bench: Bench, stage: Any, envelope: Envelope) -> list[str]:

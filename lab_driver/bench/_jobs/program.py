@@ -12,7 +12,7 @@ from lab_driver._caveats import part_in_words, unfit, warn_all
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
-from lab_driver.bench._jobs.characterize import measure
+from lab_driver.bench._jobs.characterize import after_setting_plates, measure, require_whole_wiring
 from lab_driver.bench._jobs.dry_run import rehearse
 from lab_driver.bench._jobs.engine import Callback, run_plan
 from lab_driver.bench._jobs.run_folder import open_run
@@ -195,8 +195,9 @@ def calibrate(
     """Calibrate a bench's actuators, and return the calibration and its file in the run folder."""
     with opened(bench) as lab:
         layout, actuators = _layout(lab), lab.actuators
-        if lab.router is None or lab.protocol != "two-photon":
+        if lab.router is None or lab.procedure.sorting.heralded:
             raise InputError(f"{lab.config.origin}: calibrating needs a [router] that is not fixed")
+        require_whole_wiring(lab, "calibrating")
         plan = calibrate_actuators(
             lab.counter,
             lab.router,
@@ -208,5 +209,6 @@ def calibrate(
             md=lab.metadata,
         )
         with open_run(lab.config, out, label="calibration") as store:
+            plan = after_setting_plates(lab, plan)
             calibration = run_plan(plan, [store, *callbacks], progress=progress)
             return calibration, save_calibration(calibration, store.folder / "calibration.json")

@@ -6,10 +6,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+import bluesky.preprocessors as bpp
 from bluesky import RunEngine
+from bluesky.utils import MsgGenerator
 
 from lab_driver import plans
 from lab_driver.bench._assembly.bench import Bench
+from lab_driver.bench._jobs.characterize import protocol_plan, request_for
 from lab_driver.bench._jobs.run_folder import open_run
 from lab_driver.bench._testing.simulated import simulated_bench
 from lab_driver.formats._internal import RUNS_FOLDER
@@ -56,12 +59,25 @@ def namespace() -> dict[str, Any]:
     atexit.register(bench.close)
     engine = RunEngine(bench.metadata)
     engine.subscribe(_Stores(bench, Path(os.environ.get("LAB_DRIVER_RUNS", RUNS_FOLDER))))
+
+    def characterize_bench(
+        target_error: float | None = None,
+        time_budget_s: float | None = None,
+        resume_from: str | None = None,
+        md: dict[str, Any] | None = None,
+    ) -> MsgGenerator[Any]:
+        """Run the protocol with the bench file's ports, waveplates and counting times."""
+        folder = Path(resume_from) if resume_from else None
+        plan = protocol_plan(bench, request_for(bench, folder, target_error, time_budget_s))
+        return (yield from bpp.inject_md_wrapper(plan, md or {}))
+
     counter = bench.counter if bench.config.counter else None
     devices = [*bench.stages, counter, bench.spectrometer, bench.router, *bench.rotators.values()]
-    devices += bench.actuators.values()
+    devices += [*bench.actuators.values(), bench.detectors]
     exported = {name: getattr(plans, name) for name in plans.__all__}  # type: ignore[attr-defined]
     return {
         "RE": engine,
+        "characterize_bench": characterize_bench,
         **{device.name: device for device in devices if device is not None},
         **{name: plan for name, plan in exported.items() if inspect.isgeneratorfunction(plan)},
     }

@@ -8,7 +8,13 @@ from lab_driver._caveats import unfit, warn_all
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
-from lab_driver.bench._jobs.characterize import heralded_devices, require_parts, run_into
+from lab_driver.bench._assembly.protocols import SCATTERSHOT, heralded_devices
+from lab_driver.bench._jobs.characterize import (
+    after_setting_plates,
+    require_parts,
+    require_whole_wiring,
+    run_into,
+)
 from lab_driver.bench._jobs.engine import Callback
 from lab_driver.bench._jobs.run_folder import open_run, stored_job
 from lab_driver.errors import InputError
@@ -50,8 +56,9 @@ def measure_three_photons(
         if changed := [key for key in job if before.get(key) != job[key]]:
             raise InputError(f"{out}: was begun with other {changed[0]}; leave that out to resume")
         job = before
-    with opened(bench, "scattershot") as lab:
+    with opened(bench, SCATTERSHOT) as lab:
         require_parts(lab)
+        require_whole_wiring(lab, "a three-photon scan")
         if matrix is not None:
             check_size(matrix, lab.config.modes, job.get("inputs", range(3)))
             warn_all(unfit(matrix))
@@ -68,5 +75,5 @@ def measure_three_photons(
                 md=lab.metadata,
                 **options,
             )
-            run_into(store, lab, plan, callbacks, progress)
+            run_into(store, lab, after_setting_plates(lab, plan), callbacks, progress)
             return store.folder

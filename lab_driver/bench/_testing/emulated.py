@@ -9,8 +9,10 @@ from typing import Any, Self
 import tomli_w
 
 from lab_driver._route import REFERENCE, SPECTROMETER, to_ports
-from lab_driver.bench._assembly.config import BENCH_VERSION, Entry, Protocol
+from lab_driver.bench._assembly.config import BENCH_VERSION, Entry
 from lab_driver.bench._assembly.file import BenchLike, load_bench
+from lab_driver.bench._assembly.polarization_settings import polarization_sections
+from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.bench._assembly.simulated import SimulatedInstruments
 from lab_driver.bench._testing.simulated import with_sections
 from lab_driver.devices.drivers._internal import STAND_INS, driver_keys
@@ -30,21 +32,23 @@ _SPEEDUP = 10_000.0
 _BRISK = {"poll_s": 0.001, "command_gap_s": 0.0, "settle_s": 0.0, "speedup": _SPEEDUP}
 
 
-def wired_bench(modes: int, protocol: Protocol = "two-photon", **sections: Any) -> dict[str, Any]:
+def wired_bench(
+    modes: int, protocol: ProtocolLike = "two-photon", *, internal: int = 1, **sections: Any
+) -> dict[str, Any]:
     """Return the content of a bench file with real drivers, for `EmulatedBench`.
 
     Its sources are dim enough for their tags to cross a wire quickly. Each keyword is a section of
-    the file, whose keys are added to that section's.
+    the file, whose keys are added to that section's. ``internal`` is as for `simulated_bench`.
     """
     ports = (f"COM{number}" for number in range(1, 200))
 
     def wired(driver: str, **keys: Any) -> dict[str, Any]:
         return {"driver": driver, "resource": next(ports), **keys}
 
-    heralded = protocol == "scattershot"
-    places = [*to_ports(*range(modes)), *REFERENCE, SPECTROMETER]
+    heralded, paths = find_protocol(protocol).sorting.heralded, modes // max(internal, 1)
+    places = [*to_ports(*range(paths)), *REFERENCE, SPECTROMETER]
     outputs = {place: number for number, place in enumerate(places, 1)}
-    few_channels = modes * (1 + heralded) <= 4
+    few_channels = modes + paths * heralded <= 4
     content = {
         "modes": modes,
         "stages": [wired("kdc101", stage="Z825"), wired("smc100")],
@@ -56,12 +60,13 @@ def wired_bench(modes: int, protocol: Protocol = "two-photon", **sections: Any) 
             "driver": "switches",
             "sources": [
                 {"outputs": outputs, "switch": wired("dicon"), "shutter": wired("sc10")}
-                for _ in range(modes if heralded else 2)
+                for _ in range(paths if heralded else 2)
             ],
         },
         "simulation": {"pair_rate_hz": 2e4, "collection": 0.9, "pair_probability": 0.03},
         "scattershot": {"dwell_s": 0.01, "align_s": 0.005, "sweeps": 2},
     }
+    content |= polarization_sections(modes, internal, lambda: wired("k10cr1"))
     return with_sections(content, sections)
 
 
@@ -73,7 +78,7 @@ class EmulatedBench:
     Parameters
     ----------
     bench : path, mapping or BenchConfig
-    protocol : {"two-photon", "scattershot"}
+    protocol : {"two-photon", "scattershot"} or Protocol
     transport : {"pty", "tcp"}, optional
         By default a pty, where there is one. An Ocean spectrometer is always on TCP.
 
@@ -91,7 +96,7 @@ class EmulatedBench:
         self,
         bench: BenchLike,
         *,
-        protocol: Protocol = "two-photon",
+        protocol: ProtocolLike = "two-photon",
         transport: Transport | None = None,
     ) -> None:
         self._config = config = load_bench(bench)
@@ -106,6 +111,8 @@ class EmulatedBench:
             raise InputError(
                 f'{config.origin}: only a router of "switches", or a "fixed" one, can be emulated'
             )
+        if len(config.wiring.placements) > 1:
+            raise InputError(f"{config.origin}: detectors that are moved by hand have no emulator")
         self._simulation = SimulatedInstruments(config, protocol)
         self.table = self._simulation.table
         self.content = config.model_dump(mode="json", exclude_unset=True, exclude_none=True)

@@ -2,18 +2,22 @@
 
 from typing import Any
 
+from lab_driver.bench._assembly.polarization_settings import polarization_sections
 
-def simulated_bench(modes: int, **sections: Any) -> dict[str, Any]:
+
+def simulated_bench(modes: int, *, internal: int = 1, **sections: Any) -> dict[str, Any]:
     """Return the content of a bench file whose instruments are all simulated.
 
     Each keyword is a section of the file, such as ``simulation={"seed": 3}``. Its keys are added to
-    that section's.
+    that section's. With ``internal=2`` each path holds two polarizations, with two quarter-wave
+    plates before it, and two and a polarizing splitter behind it.
     """
     content: dict[str, Any] = {
         "modes": modes,
         "stages": [{"driver": "simulated"}, {"driver": "simulated"}],
         **{role: {"driver": "simulated"} for role in ("counter", "spectrometer", "router")},
     }
+    content |= polarization_sections(modes, internal, lambda: {"driver": "simulated"})
     return with_sections(content, sections)
 
 

@@ -1,0 +1,164 @@
+"""The two-photon protocol's pass over all inputs, in every placement and plate setting."""
+
+import itertools
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from bluesky.utils import MsgGenerator
+
+from lab_driver._route import REFERENCE, Route, only, to_ports
+from lab_driver._types import Floats
+from lab_driver.errors import InputError
+from lab_driver.optics import Envelope
+from lab_driver.plans._compute_stubs import compute
+from lab_driver.plans._effort import Pass
+from lab_driver.plans._schedule import scan_states, singles_states
+from lab_driver.plans._session import Session
+from lab_driver.plans._two_photon_stubs import (
+    no_dip,
+    reachable_zero,
+    scan_delays,
+    search_dip,
+    take_calibration,
+    take_scan,
+    take_singles,
+    top_up_dark,
+)
+from lab_driver.runs import Point, Setting, Wiring
+from lab_driver.runs._internal import DARK, SINGLES, dark_rates_hz, is_lit
+
+Pair = tuple[int, int]
+Placement = tuple[int, ...]
+
+# Two inputs whose light overlaps less than this at the outputs have no dip to find.
+_LEAST_OVERLAP = 0.002
+_CLEAR_OVERLAP = 0.05
+# An output with less than this share of an input's light ties none of its phases.
+_FAINT_SHARE = 0.01
+
+
+@dataclass
+class FirstPass:
+    """Singles for every input, then scans of the pairs of inputs that they call for.
+
+    Attributes
+    ----------
+    routes : dict
+        The route of each pair that has been scanned.
+    """
+
+    session: Session
+    wiring: Wiring
+    times: Pass
+    routes: dict[Pair, Route] = field(default_factory=dict)
+    _zeros_fs: dict[Pair, float] = field(default_factory=dict)
+
+    def check_routes(self) -> None:
+        """Refuse, before anything moves, a router that cannot make the routes."""
+        for port in self.wiring.inputs:
+            self.session.check_route(to_ports(port))
+        for pair in itertools.combinations(self.wiring.inputs, 2):
+            self.session.check_route(self._route(pair))
+        if self.times.calibrate:
+            for route in (REFERENCE, *(only(0, place) for place in REFERENCE)):
+                try:
+                    self.session.check_route(route)
+                except InputError as error:
+                    raise InputError(f"{error}; without one, set calibrate to false") from None
+
+    def _route(self, pair: Pair) -> Route:
+        routes = to_ports(*pair), to_ports(*pair[::-1])
+        return next(filter(self.session.can_route, routes), routes[0])
+
+    def measure(self, envelope: Envelope) -> MsgGenerator[None]:
+        """Take the dark counts, the reference splitter, the singles and the scans."""
+        session, wiring, times = self.session, self.wiring, self.times
+        session.expected_s = counting_s = times.effort(wiring).counting_s
+        yield from session.count_dark(times.repetitions * times.singles_s)
+        if times.calibrate:
+            yield from take_calibration(
+                session,
+                envelope,
+                repetitions=times.repetitions,
+                singles_s=times.singles_s,
+                dwell_s=times.dwell_s,
+                points=times.points,
+                search_range_fs=times.search_range_fs,
+            )
+        yield from self._take_singles()
+        yield from top_up_dark(session, "more", 0.15 * counting_s)
+        placements = wiring.placements
+        while pairs := [pair for pair in (yield from self._wanted()) if pair not in self.routes]:
+            session.expected_s = session.counted_s + times.scans(wiring, len(pairs))[1]
+            # Each wave of scans begins where the detectors stand.
+            placements = placements[::-1]
+            for placement in placements:
+                for pair in pairs:
+                    yield from self._scan(pair, placement, envelope)
+
+    def _take_singles(self) -> MsgGenerator[None]:
+        session, wiring = self.session, self.wiring
+        # The detectors stay untouched while all inputs are lit, so that their couplings cancel.
+        for placement, port in itertools.product(wiring.placements, wiring.inputs):
+            for states in singles_states(wiring, [port]):
+                setting = Setting.of(to_ports(port), {**states, **wiring.placing(placement)})
+                yield from take_singles(session, setting, *self.times.singles(wiring))
+        dark = [point for point in session.passed if point.step == DARK]
+        for port in wiring.inputs:
+            if not is_lit(self._singles(port), dark):
+                yield from session.note(
+                    f"no light from input {port + 1} reached a detector: check its fibre"
+                )
+
+    def _singles(self, port: int) -> list[Point]:
+        return [p for p in self.session.passed if p.step == SINGLES and p.route == to_ports(port)]
+
+    def _shares(self, port: int, placement: Placement) -> Floats:
+        """Return the share of an input's detected light at each output that is watched."""
+        passed, light = self.session.passed, np.zeros(self.wiring.ports)
+        points = [p for p in self._singles(port) if self.wiring.placement(p.setting) == placement]
+        if points and is_lit(points, [point for point in passed if point.step == DARK]):
+            dark_hz = dark_rates_hz(passed)
+            counts = np.sum([p.singles - dark_hz * p.duration_s for p in points], axis=0)
+            np.add.at(light, list(placement), counts[: len(placement)].clip(0))
+        return light[sorted(set(placement))] / max(light.sum(), 1.0)
+
+    def _wanted(self) -> MsgGenerator[list[Pair]]:
+        from lab_driver.characterization._internal import wanted_scans
+
+        if self.wiring.internal > 1:
+            return self._pairs_of_paths()
+        wanted = yield from compute(partial(wanted_scans, self.session.measurements()))
+        return list(dict.fromkeys((min(pair), max(pair)) for pair in wanted))
+
+    def _pairs_of_paths(self) -> list[Pair]:
+        """Return pairs that tie the phases between paths, whose signs the singles already tell."""
+        inputs, (placement,) = self.wiring.inputs, self.wiring.placements
+        shares = {port: self._shares(port, placement) for port in inputs}
+        hub = max(inputs, key=lambda port: shares[port].min())
+        pairs = list(itertools.combinations(sorted(inputs), 2))
+        if shares[hub].min() > _FAINT_SHARE:
+            return [pair for pair in pairs if hub in pair]
+        return [(a, b) for a, b in pairs if shares[a] @ shares[b] > _LEAST_OVERLAP] or pairs[:1]
+
+    def _scan(self, pair: Pair, placement: Placement, envelope: Envelope) -> MsgGenerator[None]:
+        session, wiring, times = self.session, self.wiring, self.times
+        route = self.routes[pair] = self._route(pair)
+        settings = [
+            Setting.of(route, {**states, **wiring.placing(placement)})
+            for states in scan_states(wiring, pair)
+        ]
+        overlap = self._shares(pair[0], placement) @ self._shares(pair[1], placement)
+        if pair not in self._zeros_fs and overlap > _LEAST_OVERLAP:
+            zero_fs = yield from search_dip(
+                session, settings, envelope, times.dwell_s, times.search_range_fs
+            )
+            if zero_fs is not None:
+                self._zeros_fs[pair] = zero_fs
+            elif overlap > _CLEAR_OVERLAP:
+                yield from session.note(no_dip(route))
+        centre_fs = self._zeros_fs.get(pair, reachable_zero(session.stages[0]))
+        delays_fs = scan_delays(envelope, centre_fs, times.delays(len(settings)))
+        for setting in settings:
+            yield from take_scan(session, setting, delays_fs, times.dwell_s)
