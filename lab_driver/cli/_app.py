@@ -1,10 +1,12 @@
 """The list of commands, and the exit codes."""
 
 import io
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -39,11 +41,6 @@ _COMMANDS: dict[str, Sequence[Callable[..., None]]] = {
     "Simulate": (_emulate.emulate, _study.study),
 }
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _panel, _commands in _COMMANDS.items():
-    for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
-
 
 def _show_version(wanted: bool) -> None:
     if wanted:
@@ -51,13 +48,46 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Characterize, program and predict multi-port interferometers."""
+
+
+def _build(wanted: Sequence[str] = ()) -> typer.Typer:
+    """Return the program. Each command takes time to set up, so a wanted one comes alone."""
+    built = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    built.callback()(_options)
+    commands = [(panel, command) for panel, own in _COMMANDS.items() for command in own]
+    chosen = [each for each in commands if each[1].__name__.replace("_", "-") in wanted]
+    for panel, command in chosen or commands:
+        built.command(rich_help_panel=panel)(command)
+    return built
+
+
+app = _build()
+
+
+class _Remarks(logging.Handler):
+    """Prints what the package logs: how each file was read, and that it is compiling."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def _remarks_printed() -> Iterator[None]:
+    logger, handler = logging.getLogger("lab_driver"), _Remarks()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
@@ -76,11 +106,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # A Windows code page has no Greek letters.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _remarks_printed():
         warnings.simplefilter("default", LabDriverWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="lab-driver")
+            words = sys.argv[1:] if arguments is None else arguments
+            _build(words[:1])(arguments, prog_name="lab-driver")
         except InputError as error:
             _fail(error, 2)
         except LabDriverError as error:

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from decimal import Decimal
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,10 +18,9 @@ from lab_driver.cli._common import (
     table,
     warn,
 )
-from lab_driver.cli._reading import TAGS, reads
+from lab_driver.cli._reading import TAGS, picoseconds, reads
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
-from lab_driver.formats._internal import PS_PER_UNIT
 
 if TYPE_CHECKING:
     from lab_driver.offline import FileCounts
@@ -31,11 +30,8 @@ _MOST_ROWS = 40
 
 
 def _picoseconds(text: str, option: str) -> int:
-    cleaned = re.sub("[µμ]", "u", text.strip().lower())
-    found = re.fullmatch(r"([-+]?(?:\d{1,18}\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?) ?([pnum]?s)", cleaned)
-    value = Decimal(found[1]) * PS_PER_UNIT[found[2]] if found else None
-    if value is None or value != int(value):
-        raise InputError(f"{option} {text}: write whole ps with a unit, such as 500ps or 1.5ns")
+    if (value := picoseconds(text, option)) != int(value):
+        raise InputError(f"{option} {text}: must be a whole number of ps")
     return int(value)
 
 
@@ -59,6 +55,12 @@ def count(
         str | None, typer.Option(metavar="SHIFT", help="Also count pairs this far off: 100ns.")
     ] = None,
     max_disorder: Annotated[str, typer.Option(help="How far out of order a tag may be.")] = "1ms",
+    merge: Annotated[
+        bool, typer.Option("--merge", help="The files share a clock: count them as one stream.")
+    ] = False,
+    channel_offset: Annotated[
+        int, typer.Option(help="With --merge, added to the channels of each further file.")
+    ] = 0,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
@@ -66,7 +68,7 @@ def count(
     """Count the singles, pairs and patterns in files of time tags."""
     from lab_driver.offline import count_files
 
-    with progress() as update:
+    with progress() if len(files) > 1 else nullcontext() as update:
         found = count_files(
             files,
             None if window == "auto" else _picoseconds(window, "--window"),
@@ -78,6 +80,8 @@ def count(
             workers=workers,
             scheduler=scheduler,
             progress=update,
+            merge=merge,
+            channel_offset=channel_offset,
         )
     each = [_as_json(counts) for counts in found]
     kinds = [kind for kind in ("singles", "pairs", "accidentals", "patterns") if kind in each[0]]
@@ -87,15 +91,31 @@ def count(
         for own, kind in itertools.product(each, kinds):
             payload[kind].update(own[kind])
         payload |= {"files": each, "warnings": [text for own in each for text in own["warnings"]]}
+    duration_s = sum(counts.duration_s for counts in found)
+    payload |= {"duration_s": duration_s, "rates_hz": _rates(payload["singles"], duration_s)}
     warn(payload["warnings"])
-    texts = [
-        table([kind, "counts"], sorted(payload[kind].items(), key=lambda row: -row[1])[:_MOST_ROWS])
-        + f"\nand {len(payload[kind]) - _MOST_ROWS} more: see --json"
-        * (len(payload[kind]) > _MOST_ROWS)
-        for kind in kinds
-    ]
-    texts += [f"{c.path}: window {c.window_ps} ps, delays {c.delays_ps or 'none'}" for c in found]
+    texts = [_listing(kind, payload[kind], duration_s) for kind in kinds]
+    texts.append(
+        "\n".join(
+            f"{c.path}: {c.duration_s:.6g} s from the first tag to the last; "
+            f"window {c.window_ps} ps, delays {c.delays_ps or 'none'}"
+            for c in found
+        )
+    )
     emit(as_json, payload, "\n\n".join(texts))
+
+
+def _rates(counts: dict[str, int], duration_s: float) -> dict[str, float | None]:
+    return {key: value / duration_s if duration_s else None for key, value in counts.items()}
+
+
+def _listing(kind: str, counts: dict[str, int], duration_s: float) -> str:
+    largest = sorted(counts.items(), key=lambda row: -row[1])[:_MOST_ROWS]
+    rows = [(key, n, f"{n / duration_s:.6g}" if duration_s else "") for key, n in largest]
+    more = len(counts) - len(rows)
+    return table([kind, "counts", "per second"], rows) + f"\nand {more} more: see --json" * (
+        more > 0
+    )
 
 
 def _pairs(tally: "Tally") -> dict[str, int]:
@@ -105,9 +125,12 @@ def _pairs(tally: "Tally") -> dict[str, int]:
 
 def _as_json(counts: "FileCounts") -> dict[str, Any]:
     tally = counts.tally
-    plain = ("path", "window_ps", "delays_ps", "first_ps", "last_ps", "warnings")
+    plain = ("path", "window_ps", "delays_ps", "first_ps", "last_ps", "duration_s", "warnings")
+    singles = dict(zip(map(str, tally.channels), tally.singles.tolist(), strict=True))
     return {
-        "singles": dict(zip(map(str, tally.channels), tally.singles.tolist(), strict=True)),
+        "singles": singles,
+        "rates_hz": _rates(singles, counts.duration_s),
+        "read": counts.readings,
         "pairs": _pairs(tally),
         "patterns": {",".join(map(str, key)): value for key, value in tally.patterns.items()},
         **({"accidentals": _pairs(counts.shifted)} if counts.shifted else {}),

@@ -1,12 +1,13 @@
 """The commands ``dip``, ``spectrum`` and ``export``."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from lab_driver.cli._common import JsonOption, emit, warn
-from lab_driver.cli._reading import COUNT_TABLES, SPECTRUM, reads
+from lab_driver.cli._reading import COUNT_TABLES, CURVES, reads
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
 
@@ -17,7 +18,7 @@ PlotOption = Annotated[
 _BY_NAME = "by name, or counted from 1."
 
 
-@reads(SPECTRUM)
+@reads(CURVES)
 def dip(
     file: FileArgument,
     reading: ReadOptions,
@@ -40,9 +41,7 @@ def dip(
     counts: Annotated[
         str | None, typer.Option(help=f"Column of the coincidences, {_BY_NAME}")
     ] = None,
-    unit: Annotated[
-        str | None, typer.Option(help="Unit of the positions, if none is named.")
-    ] = None,
+    unit: Annotated[str | None, typer.Option(help="Unit of the positions.")] = None,
     plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -51,25 +50,41 @@ def dip(
     from lab_driver.formats import read_dip, read_spectrum
     from lab_driver.formats._internal import to_json
     from lab_driver.optics import Envelope
+    from lab_driver.optics._internal import mended
 
     if len(spectra or ()) > 2:
         raise InputError("--spectrum is given once for like photons, or else twice")
     scan = read_dip(file, position=position, counts=counts, options=reading)
-    lines = [read_spectrum(path, options=reading) for path in spectra or ()]
+    paths = spectra or []
+    lines = [read_spectrum(path, options=replace(reading, from_line=None)) for path in paths]
+    warn(
+        remarks := [
+            f"{path}: {fault}"
+            for path, line in zip(paths, lines, strict=True)
+            for fault in mended(line)[1]
+        ]
+    )
     kind: Any = "anticorrelated" if anticorrelated else "independent"
     envelope = Envelope.from_spectra(lines[0], lines[-1], kind) if lines else None
     try:
         fit = fit_dip(scan.position, scan.counts, envelope)
+        warn(fit.warnings)
+        names = ("visibility", "centre", "fwhm", "baseline", *["slope"] * bool(fit.slope))
+        figures = {name: getattr(fit, name) for name in names}
+        if reflectivity is not None:
+            figures["gamma"] = fit.gamma(reflectivity)
+        if gamma is not None:
+            figures["reflectivity"] = fit.reflectivity(gamma)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    figures = {name: getattr(fit, name) for name in ("visibility", "centre", "fwhm", "baseline")}
-    if reflectivity is not None:
-        figures["gamma"] = fit.gamma(reflectivity)
-    if gamma is not None:
-        figures["reflectivity"] = fit.reflectivity(gamma)
-    unit, remarks = unit or scan.unit, list(fit.warnings)
+    said, remarks = [*remarks, *fit.warnings], []
+    if unit and scan.unit and unit != scan.unit:
+        remarks.append(f"{file}: the positions are labelled {scan.unit}, and taken as {unit}")
+    unit = unit or scan.unit
     if scan.dropped_lines:
-        dropped = ", ".join(map(str, scan.dropped_lines))
+        dropped = ", ".join(map(str, scan.dropped_lines[:20])) + ", ..." * bool(
+            scan.dropped_lines[20:]
+        )
         remarks.append(f"{file}: dropped {len(scan.dropped_lines)} junk rows, at lines {dropped}")
     if unit is None:
         remarks.append(f"{file}: the positions have no unit; name it with --unit")
@@ -81,7 +96,7 @@ def dip(
 
         payload["plot"] = str(save_figure(draw_dip(scan.position, scan.counts, fit, unit), plot))
     warn(remarks)
-    emit(as_json, to_json(payload | {"warnings": remarks}), _listing(payload))
+    emit(as_json, to_json(payload | {"warnings": said + remarks}), _listing(payload))
 
 
 def _listing(payload: dict[str, Any]) -> str:
@@ -92,7 +107,7 @@ def _listing(payload: dict[str, Any]) -> str:
     )
 
 
-@reads(SPECTRUM)
+@reads(CURVES)
 def spectrum(
     file: FileArgument,
     reading: ReadOptions,
@@ -103,16 +118,25 @@ def spectrum(
     """Read a spectrometer's export, and print its range, centre and width."""
     from lab_driver.formats import read_spectrum
     from lab_driver.formats._internal import to_json
+    from lab_driver.optics._internal import mended, offset_of
 
     found = read_spectrum(file, column=column, options=reading)
     axis, values = found.wavelength_nm, found.intensity
+    (sound, faults), offset = mended(found), offset_of(found)
+    light, remarks = sound.intensity - offset, [f"{file}: {fault}" for fault in faults]
+    if offset:
+        remarks.append(
+            f"{file}: the line stands on a flat offset of {offset:.4g}, which was taken off"
+        )
+    centroid = float(axis @ light / light.sum()) if light.sum() > 0 else 0.0
     payload = {
         "points": len(axis),
         "min_nm": axis[0],
         "max_nm": axis[-1],
         "centre_nm": found.centre_nm,
         "fwhm_nm": found.fwhm_nm,
-        "centroid_nm": float(axis @ values / values.sum()) if values.sum() > 0 else None,
+        "centroid_nm": centroid if axis[0] <= centroid <= axis[-1] else None,
+        "offset": offset,
         "peak": values.max(),
         "peak_nm": axis[values.argmax()],
     }
@@ -120,7 +144,8 @@ def spectrum(
         from lab_driver.report._internal import draw_spectra, save_figure
 
         payload["plot"] = str(save_figure(draw_spectra([found]), plot))
-    emit(as_json, to_json(payload), _listing(payload))
+    warn(remarks)
+    emit(as_json, to_json(payload | {"warnings": remarks}), _listing(payload))
 
 
 @reads(COUNT_TABLES)

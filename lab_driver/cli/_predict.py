@@ -20,7 +20,7 @@ from lab_driver.cli._common import (
     table,
     warn,
 )
-from lab_driver.cli._reading import SPECTRUM, TABLE, reads
+from lab_driver.cli._reading import MATRIX, MATRIX_AND_SPECTRA, reads
 from lab_driver.errors import InputError, LabDriverWarning
 from lab_driver.formats import ReadOptions
 
@@ -104,7 +104,7 @@ def _spectrum(text: str, reading: ReadOptions) -> Any:
     return read_spectrum(text, options=reading)
 
 
-@reads(SPECTRUM)
+@reads(MATRIX_AND_SPECTRA)
 def predict(
     matrix: MatrixArgument,
     reading: ReadOptions,
@@ -242,7 +242,7 @@ def _draw(landscape: Any, path: Path) -> None:
         draw_landscape(landscape).savefig(scratch, dpi=110)
 
 
-@reads(TABLE)
+@reads(MATRIX)
 def three_photon(
     bench: Annotated[
         Path, typer.Argument(metavar="BENCH", help="The bench file, or a stored three-photon run.")

@@ -19,7 +19,7 @@ from lab_driver.cli._common import (
     table,
     warn,
 )
-from lab_driver.cli._reading import TABLE, reads
+from lab_driver.cli._reading import MATRIX, reads
 from lab_driver.formats import ReadOptions
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _MOST_PRINTED = 300
 _BLIND = "counts cannot see port phases or complex conjugation, so the fidelity is up to both"
 
 
-@reads(TABLE)
+@reads(MATRIX)
 def decompose(
     matrix: MatrixArgument,
     reading: ReadOptions,
@@ -87,7 +87,7 @@ def _write(
         draw_circuit(circuit).savefig(folder / "circuit.svg")
 
 
-@reads(TABLE)
+@reads(MATRIX)
 def program(
     bench: BenchArgument,
     matrix: MatrixArgument,

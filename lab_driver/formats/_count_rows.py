@@ -11,6 +11,7 @@ from lab_driver._types import Floats, Indices
 from lab_driver.characterization import Scan, Singles, Visibilities
 from lab_driver.errors import InputError
 from lab_driver.formats._table import Table
+from lab_driver.formats._text import warn
 
 PAIR_PORTS = ("input_a", "input_b", "output_a", "output_b")
 FS_PER_MM = 1e6 / 299.792458
@@ -182,7 +183,10 @@ def _axis(table: Table) -> tuple[Literal["delay", "position", "centre"], Floats]
                 f"{table.path}: the column {table.label(column)} names no unit; call it delay_fs "
                 "or delay_ps, or give --delay-unit"
             )
-        return "delay", _in_fs(table, column, _FS_PER_UNIT[unit])
+        if (given := table.options.delay_unit or unit) != unit:
+            warn(f"{table.path}: the delays are labelled {unit}, and read in {given} as you asked")
+        table.used_as(column, f"the delay in {given}")
+        return "delay", _in_fs(table, column, _FS_PER_UNIT[given])
     for unit, factor in _MM_PER_UNIT.items():
         if (column := table.find(f"position_{unit}")) is not None:
             return "position", _in_fs(table, column, factor * FS_PER_MM)

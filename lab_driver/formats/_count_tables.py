@@ -23,7 +23,7 @@ from lab_driver.formats._count_rows import (
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._spectrum import as_spectrum, axis_column, read_axis, read_levels
 from lab_driver.formats._table import Table
-from lab_driver.formats._text import MEGABYTE, PathLike
+from lab_driver.formats._text import MEGABYTE, PathLike, tell
 from lab_driver.optics import Spectrum
 
 MAX_TABLE_BYTES = 500 * MEGABYTE
@@ -43,11 +43,13 @@ def read_count_tables(folder: PathLike, *, options: ReadOptions = DEFAULTS) -> M
     main = _measurements(*map(tables.get, _COUNTS), modes=None)
     if "spectra" in tables:
         main = _with_spectra(main, tables["spectra"])
-    if "calibration_coincidences" not in tables:
-        return main
-    singles, pairs = (tables.get(name) for name in _REFERENCE)
-    reference = _measurements(singles, pairs, None, modes=2)
-    return replace(main, calibration=replace(reference, spectra=main.spectra[:2]))
+    if "calibration_coincidences" in tables:
+        singles, pairs = (tables.get(name) for name in _REFERENCE)
+        reference = _measurements(singles, pairs, None, modes=2)
+        main = replace(main, calibration=replace(reference, spectra=main.spectra[:2]))
+    for table in tables.values():
+        tell(table.path, table.reading())
+    return main
 
 
 def _files(folder: Path) -> dict[str, Path]:

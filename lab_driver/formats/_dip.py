@@ -9,16 +9,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver._brief import brief_repr
-from lab_driver.errors import InputError
+from lab_driver._types import Floats
+from lab_driver.formats import _columns
+from lab_driver.formats._curves import first_curve, without_empty_end
+from lab_driver.formats._layout import column_key
 from lab_driver.formats._options import DEFAULTS, ReadOptions
-from lab_driver.formats._rows import column_key
 from lab_driver.formats._table import Table, too_few_rows
-from lab_driver.formats._text import PathLike
+from lab_driver.formats._text import PathLike, tell, warn
 
-_POSITION = re.compile(r"pos|delay|stage|tau|τ|verz|retard|dist|path|^[xzt](_|$)")
+_POSITION = re.compile(
+    r"(^|_)pos|position|delay|stage|tau|τ|verz|retard|dist|path|motor|mirror|piezo|displace|travel|"
+    r"^[xz](_|$)"
+)
+_AXIS_UNIT = re.compile(r"(^|_)(mm|um|nm|cm|fs|ps|microns?|steps)(_|$)")
+_BOOKKEEPING = re.compile(
+    r"^(t|n|i|no|nr|num|id|pt|point|row|step|sample|seq_?num|unnamed_\d+)(_(s|ms|sec|min|no))?$|"
+    r"time|zeit|elapsed|epoch|second|date|index|dur|dwell|exposure|window|temp"
+)
+_SECOND_READING = re.compile(r"set_?p|target|command|demand|nominal")
 _COINCIDENCES = re.compile(r"co[iï]n[cz]|koinz|pair|(^|_)cc(_|$)")
+_COUNTS = re.compile(r"count|rate|cps|signal|intens")
+_UNCERTAINTY = re.compile(r"acci|err|sigma|std")
 _NOT_COINCIDENCES = re.compile(
-    r"single|acci|err|sigma|std|time|dur|note|comment|index|^(ch|channel|det|detector)_?\d(_|$)|^$"
+    r"single|note|comment|monitor|^(ch|channel|det|detector)_?\d(_|$)|^$"
 )
 _UNIT = re.compile(r"_(mm|um|nm|cm|m|fs|ps|ns|s|steps?)_")
 _QUCR_COINCIDENCES = 5
@@ -55,55 +68,118 @@ def read_dip(
 ) -> DipScan:
     """Read coincidences against position or delay.
 
-    ``position`` and ``counts`` choose the columns, by name or counted from 1.
+    Parameters
+    ----------
+    path : path
+    position, counts : str or int, optional
+        The columns, by name or counted from 1. By default each is found by its name, its unit and
+        its values; if two columns would do, the file is refused.
+    options : ReadOptions
     """
-    table = Table(path, options)
-    keys, numeric = table.keys or [""] * table.width, table.numeric_columns
-    # A column of positions that holds no numbers is refused, and never passed over for another.
-    named_axes = [n for n in (*numeric, *range(table.width)) if _POSITION.search(keys[n])]
-    axis = (named_axes or numeric)[0]
-    if position is not None:
-        axis = table.choose(position, "--position")
-    others = [n for n in numeric if n != axis]
-    column = (
-        _coincidence_column(table, others) if counts is None else table.choose(counts, "--counts")
-    )
+    table = first_curve(path, options, sweeps_add_up=True)
+    axis, column = _choose(table, position, counts)
+    table = without_empty_end(table, axis, column)
     table.take_mark_as_decimal(axis)
     where, values = table.numbers(axis), table.numbers(column, counts=True)
-    table.refuse(np.abs(where) > 1e30, axis, "which is too large")
-    table.refuse(values > 1e30, column, "which is too large")
-    # An aborted scan leaves unwritten memory, or rows in which not even a single was counted.
-    junk = (where != 0) & (np.abs(where) < 1e-300)
-    singles = [n for n in others if n != column and not re.search("acci|err|sigma|std", keys[n])]
-    if singles:
-        clicks = np.column_stack([_lenient(table, n) for n in singles])
-        lit = (np.median(clicks, axis=0) > 10 * max(np.median(values), 1)).nonzero()[0]
-        junk |= (values == 0) & (clicks[:, lit] == 0).all(axis=1) & bool(len(lit))
+    junk = _junk(table, axis, column, where, values)
+    table.refuse((np.abs(where) > 1e30) & ~junk, axis, "which is too large")
+    table.refuse((values > 1e30) & ~junk, column, "which is too large")
     if len(np.unique(where[~junk])) < _FEWEST_POINTS:
         raise too_few_rows(table, _FEWEST_POINTS, "a dip")
-    named = [keys[axis], *(line for line in table.preamble[::-1] if "position" in line.lower())]
+    stated = [line for line in table.preamble[::-1] if "position" in line.lower()]
+    # A header that is taken whole would lend the unit of another column.
+    named = table.keys[axis : axis + 1] + [
+        re.split("position", line, maxsplit=1, flags=re.I)[1][:12] for line in stated
+    ]
     units = (_UNIT.search(f"_{column_key(text)}_") for text in named)
     unit = next((found[1] for found in units if found), None)
+    table.used_as(axis, f"the position in {unit}" if unit else "the position")
+    table.used_as(column, "the coincidences")
+    tell(path, table.reading())
     return DipScan(where[~junk], values[~junk], unit, tuple(table.lines[junk].tolist()))
 
 
-def _lenient(table: Table, column: int) -> NDArray[np.float64]:
-    try:
-        return table.numbers(column, gaps=True)
-    except InputError:
-        return np.zeros(len(table.lines))
+def _choose(table: Table, position: str | int | None, counts: str | int | None) -> tuple[int, int]:
+    axis = None if position is None else table.choose(position, "--position")
+    column = None if counts is None else table.choose(counts, "--counts")
+    numeric = table.numeric_columns
+    if any("qucr" in line.lower() for line in table.preamble) and len(numeric) > _QUCR_COINCIDENCES:
+        own = numeric[0], numeric[_QUCR_COINCIDENCES]
+        return own[0] if axis is None else axis, own[1] if column is None else column
+    values = _columns.samples(table)
+    if axis is None:
+        axis = _position_column(table, values, column)
+    return axis, _coincidence_column(table, values, axis) if column is None else column
 
 
-def _coincidence_column(table: Table, others: list[int]) -> int:
-    if any("qucr" in line.lower() for line in table.preamble) and len(others) > _QUCR_COINCIDENCES:
-        return table.numeric_columns[_QUCR_COINCIDENCES]
-    if table.names and len(others) > 1:
-        others = [n for n in others if not _NOT_COINCIDENCES.search(table.keys[n])]
-        for pattern in (_COINCIDENCES, re.compile("count")):
-            others = [n for n in others if pattern.search(table.keys[n])] or others
-    if len(others) != 1:
-        raise InputError(
-            f"{table.path}: cannot tell which column holds the coincidences; name it with "
-            f"--counts ({table.describe_columns()})"
+def _named(table: Table, *patterns: re.Pattern[str]) -> set[int]:
+    return {n for n, key in enumerate(table.keys) if any(each.search(key) for each in patterns)}
+
+
+def _bookkeeping(table: Table, values: dict[int, Floats]) -> set[int]:
+    """Return the columns that number the rows or tell the time."""
+    found = {n for n in values if _columns.is_index(values[n]) or _columns.is_clock(values[n])}
+    return (found | _named(table, _BOOKKEEPING)) - _named(table, _POSITION, _AXIS_UNIT)
+
+
+def _position_column(table: Table, values: dict[int, Floats], counts: int | None) -> int:
+    measured = _named(table, _COINCIDENCES, _UNCERTAINTY) | {counts}
+    measured |= _named(table, _COUNTS) - _named(table, _POSITION)
+    named = _named(table, _POSITION, _AXIS_UNIT) - measured
+    moving = [n for n in values if n not in measured and not _columns.is_constant(values[n])]
+    if not named & set(values) and (spoilt := _named(table, _POSITION) - measured):
+        return min(spoilt)  # It holds no numbers, which is refused, and not passed over.
+    if counts is not None and (beside := [n for n in named & set(moving) if n < counts]):
+        return max(beside)
+    swept = {n for n in moving if _columns.is_swept(values[n])}
+    bookkeeping = _bookkeeping(table, values)
+    found = [n for n in moving if n in named or n in swept] or moving
+    found = _columns.narrowed(found, named, set(moving) - bookkeeping, swept)
+    if len(values) == 2:
+        found = _columns.narrowed(found, {n for n in found if _columns.is_stepped(values[n])})
+    if named >= set(found) and all(_columns.agree(values[found[0]], values[n]) for n in found):
+        # A stage's target and its readback, or its position and the delay worked out from it.
+        first_hand = set(found) - _named(table, _SECOND_READING)
+        found = _columns.narrowed(found, first_hand, _named(table, _AXIS_UNIT))[:1]
+    if not found and len(values) == 2:
+        found = [n for n in values if n != counts][:1]
+    axis = _columns.only(table, found, "the positions", "--position")
+    if axis in bookkeeping:
+        warn(
+            f"{table.path}: {table.label(axis)} looks like a clock or a row number, and was taken "
+            "for the position since no other column can be; if one is, name it with --position"
         )
-    return others[0]
+    return axis
+
+
+def _coincidence_column(table: Table, values: dict[int, Floats], axis: int) -> int:
+    others = [n for n in values if n != axis]
+    twins = [n for n in others if table.names and table.keys[n] == table.keys[axis]]
+    if twins:  # Curves side by side, each with its own axis.
+        others = [n for n in others if axis < n < min([k for k in twins if k > axis] or [n + 1])]
+    if len(others) > 1:
+        wrong = _named(table, _NOT_COINCIDENCES, _UNCERTAINTY, _POSITION, _AXIS_UNIT)
+        wrong |= _bookkeeping(table, values)
+        wrong |= {
+            n for n in others if _columns.is_constant(values[n]) or _columns.is_swept(values[n])
+        }
+        certain = _named(table, _COINCIDENCES) - _named(table, _UNCERTAINTY, _BOOKKEEPING)
+        others = [n for n in others if n in certain] or [n for n in others if n not in wrong]
+        others = _columns.narrowed(others, _named(table, _COUNTS))
+    return _columns.only(table, others, "the coincidences", "--counts")
+
+
+def _junk(table: Table, axis: int, column: int, where: Floats, values: Floats) -> NDArray[np.bool_]:
+    """Find what an aborted scan leaves: unwritten memory, and rows in which nothing was counted."""
+    size = np.abs(where)
+    junk = ((where != 0) & (size < 1e-100)) | ((size > 1e30) & (values == 0))
+    last_counted = np.flatnonzero(values).max(initial=-1)
+    zeros = (where == 0) & (np.arange(len(where)) > last_counted)
+    junk |= zeros & (zeros.sum() > 1)
+    others = set(table.numeric_columns) - {axis, column} - _named(table, _UNCERTAINTY)
+    if others and (empty := (values == 0) & ~junk).any() and last_counted >= 0:
+        counted = values > 0
+        clicks = np.nan_to_num([table.roughly(n) for n in sorted(others)])
+        lit = np.median(clicks[:, counted], axis=1) > 10 * max(np.median(values[counted]), 1)
+        junk |= empty & (clicks[lit] == 0).all(axis=0) & lit.any()
+    return junk

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,16 @@ from lab_driver._types import Matrix
 from lab_driver.errors import InputError
 from lab_driver.formats._json import matrix_from_json, matrix_of_result, read_json, result_file
 from lab_driver.formats._matlab import read_mat
+from lab_driver.formats._matrix_text import join_parts, read_printed
 from lab_driver.formats._new_file import new_file
-from lab_driver.formats._numbers import plain_number
-from lab_driver.formats._options import DEFAULTS, DecimalMark, ReadOptions
-from lab_driver.formats._rows import Rows
-from lab_driver.formats._text import MEGABYTE, PathLike, first_bytes
+from lab_driver.formats._options import DEFAULTS, ReadOptions
+from lab_driver.formats._text import MEGABYTE, PathLike, first_bytes, tell
 from lab_driver.formats._workbook import damage_reported
 from lab_driver.optics import haar_unitary
 
 MAX_MATRIX_MODES = 2048
 _MAX_BYTES = 250 * MEGABYTE
 _NAMES = "fourier:N, haar:N:SEED, hadamard:N, identity:N, reversal:N or permutation:3,1,2"
-_NUMBER = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
-_SPACED = re.compile(rf"(?<=[\d.]) *([-+]) +(?=(?:{_NUMBER})? ?[ij](?!\w))")
-_PADDED = re.compile(rf"(?<=[\d.]) +([-+])(?={_NUMBER}j)")
-_COMPLEX = re.compile(rf"(?:([-+]?{_NUMBER})(?=[-+]|$))?(?:([-+]?)({_NUMBER})?([ij]))?")
 
 
 def read_matrix(
@@ -44,10 +40,16 @@ def read_matrix(
         The imaginary part, if ``source`` holds only the real one.
     options : ReadOptions
     """
+    if imaginary is not None:
+        options = replace(options, complex_columns="none")
     if re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", str(source)) and not Path(source).exists():
         matrix = _named(str(source))
     else:
         matrix = _checked(_read_file(result_file(source), options), source)
+        tell(
+            source,
+            f"a matrix of {len(matrix)} rows (outputs) and {matrix.shape[1]} columns (inputs)",
+        )
     if imaginary is None:
         return matrix
     other = read_matrix(imaginary, options=options)
@@ -95,7 +97,12 @@ def _checked(values: Any, path: PathLike) -> Matrix:
 
 
 def _read_file(path: Path, options: ReadOptions) -> Any:
-    start = first_bytes(path, _MAX_BYTES)
+    start = first_bytes(path)
+    is_json = (
+        re.match(rb'[^\w{]*\{\s*"', start.replace(b"\0", b"")) or path.suffix.lower() == ".json"
+    )
+    if not is_json:  # A result holds much more than its matrix, and has a limit of its own.
+        first_bytes(path, _MAX_BYTES)
     if start.startswith(b"\x93NUMPY"):
         if b"'|O'" in start:
             raise InputError(f"{path}: holds pickled objects, which are never loaded")
@@ -108,7 +115,7 @@ def _read_file(path: Path, options: ReadOptions) -> Any:
             f"{path}: not a .npy file, a MATLAB file of version 5 to 7, or text; "
             "a pickle is never loaded"
         )
-    if re.match(rb'[^\w{]*\{\s*"', start.replace(b"\0", b"")) or path.suffix.lower() == ".json":
+    if is_json:
         content = read_json(path)
         if isinstance(content, dict) and "unitary" in content:
             return (
@@ -119,46 +126,9 @@ def _read_file(path: Path, options: ReadOptions) -> Any:
         if not isinstance(content, list):
             return matrix_from_json(content, f"{path}: its content")
         return matrix_from_json({"real": content, "imag": content}, f"{path}: its content").real
-    return _read_text(path, options)
-
-
-def _tidy(line: str) -> str:
-    """Take away the brackets and spaces of NumPy, MATLAB and Mathematica."""
-    if line.lstrip().startswith(("#", "%")):
-        return line
-    line = re.sub(r"(?<=[\d.]) ?\*? ?[iIjJ](?!\w)", lambda found: found[0][-1].lower(), line)
-    line = _SPACED.sub(r"\1", line.replace("−", "-").replace("+-", "-").replace("*^", "e"))
-    if re.search(r"[\[\]{}]", line):
-        line = re.sub(r"^\s*(\w+\s*=\s*)?((np\.)?array\()?", "", _PADDED.sub(r"\1", line))
-        line = re.sub(r"[\[\]{}]", " ", line).rstrip(" ,;)")
-    return re.sub(r"\(([-+\d.][^()]*)\)", r"\1", line)
-
-
-def _read_text(path: Path, options: ReadOptions) -> list[list[complex]]:
-    rows = Rows(path, options, max_bytes=_MAX_BYTES, rewrite=_tidy)
-    lines = list(rows)
-    first = rows.numeric_columns[0]
-    labels = [cell.strip() for cell in lines[0][1]]
-    # pandas and spreadsheets number the rows and columns.
-    if not labels[0] and labels[1:] in (
-        [str(n + k) for n in range(rows.width - 1)] for k in (0, 1)
-    ):
-        lines, first = lines[1:], 1
-    columns = range(first, max(rows.numeric_columns[-1] + 1, 0 if rows.names else rows.width))
-    commas = rows.separator != "," and any("," in cell for _, cells in lines for cell in cells)
-    decimal: DecimalMark = options.decimal or ("comma" if commas else "point")
-    return [[_entry(rows, cells[n], line, n, decimal) for n in columns] for line, cells in lines]
-
-
-def _entry(rows: Rows, cell: str, line: int, column: int, decimal: DecimalMark) -> complex:
-    text = _tidy(cell).strip()
-    parts = _COMPLEX.fullmatch(text) if 0 < len(text) < 200 else None
-    if parts:
-        real = plain_number(parts[1] or "0", decimal)
-        imaginary = plain_number(parts[2] + (parts[3] or "1") if parts[4] else "0", decimal)
-        if real and imaginary:
-            return complex(float(real), float(imaginary))
-    raise rows.not_a_number(cell, line, column)
+    is_text = not start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    table, keys = read_printed(path, options, is_text)
+    return join_parts(path, _checked(table, path), keys, options)
 
 
 def write_matrix(matrix: ArrayLike, path: PathLike, **others: Any) -> Path:

@@ -14,6 +14,7 @@ SpectrumUnit = Literal["nm", "um", "m", "angstrom", "cm-1", "eV", "THz", "Hz", "
 TimeUnit = Literal["ps", "ns", "us", "ms", "s"]
 TagFormat = Literal["ptu", "qutag", "s15", "s15-legacy", "swabian", "text"]
 Levels = Literal["linear", "db", "amplitude"]
+ComplexColumns = Literal["alternating", "halves", "none"]
 
 PS_PER_UNIT = {"ps": 1, "ns": 10**3, "us": 10**6, "ms": 10**9, "s": 10**12}
 
@@ -21,6 +22,8 @@ PS_PER_UNIT = {"ps": 1, "ns": 10**3, "us": 10**6, "ms": 10**9, "s": 10**12}
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """What a file does not say about itself. Each field is also a command-line option.
+
+    An option beats a header that says otherwise, with a warning.
 
     Attributes
     ----------
@@ -33,15 +36,24 @@ class ReadOptions:
     first_port : {0, 1}
         The number of the first port in count tables.
     delay_unit : {"fs", "ps", "ns", "s"}, optional
-        For a delay column of count tables that names no unit.
+        The unit of the delays in count tables.
     spectrum_unit : str, optional
         The unit of a spectrum's axis: nm, um, m, angstrom, cm-1, eV, THz, Hz or rad/s.
     levels : {"linear", "db", "amplitude"}, optional
         What a spectrum's values are: intensities, decibels or field amplitudes.
     time_unit : {"ps", "ns", "us", "ms", "s"}, optional
-        For a table of time tags that names no unit.
+        The unit of the times in a table of tags.
     tag_format : {"ptu", "qutag", "s15", "s15-legacy", "swabian", "text"}, optional
         For a file of time tags that its content does not give away.
+    tick_ps : float, optional
+        What one step of a file's times is worth, such as 81 or 78.125.
+    time_column, channel_column : str or int, optional
+        The columns of a table of tags, by name or counted from 1.
+    complex_columns : {"alternating", "halves", "none"}, optional
+        How a table of real numbers holds a complex matrix: each real part beside its imaginary
+        part, all real parts before all imaginary ones, or not at all.
+    from_line : int, optional
+        Where to begin, in a file that holds several tables.
     """
 
     encoding: str | None = None
@@ -53,6 +65,11 @@ class ReadOptions:
     levels: Levels | None = None
     time_unit: TimeUnit | None = None
     tag_format: TagFormat | None = None
+    tick_ps: float | None = None
+    time_column: str | int | None = None
+    channel_column: str | int | None = None
+    complex_columns: ComplexColumns | None = None
+    from_line: int | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -63,9 +80,16 @@ class ReadOptions:
             ("levels", get_args(Levels)),
             ("time_unit", get_args(TimeUnit)),
             ("tag_format", get_args(TagFormat)),
+            ("complex_columns", get_args(ComplexColumns)),
         ):
             if (value := getattr(self, name)) is not None and value not in choices:
                 raise InputError(f"{name} is {value!r}; use one of {', '.join(map(str, choices))}")
+        if self.tick_ps is not None and not 1e-3 <= self.tick_ps <= 1e12:
+            raise InputError(f"--tick is {self.tick_ps:g} ps, but must be from 1 fs to 1 s")
+        if self.tick_ps and self.time_unit:
+            raise InputError("give --tick or --time-unit, not both")
+        if self.from_line is not None and self.from_line < 1:
+            raise InputError(f"--from-line is {self.from_line}, but lines count from 1")
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)

@@ -2,52 +2,64 @@
 
 from __future__ import annotations
 
-import csv
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from decimal import Decimal
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice, takewhile
+from pathlib import Path
+from typing import Any
 
 from lab_driver.errors import InputError
+from lab_driver.formats._clean import Scanner, Stretch
+from lab_driver.formats._layout import (
+    COMMENT,
+    Row,
+    column_key,
+    find_header,
+    find_numeric_columns,
+    find_separator,
+    first_block,
+    is_comment,
+    is_worded,
+    split_line,
+    starts_data,
+    take_sample,
+    trimmed,
+)
 from lab_driver.formats._numbers import looks_numeric, plain_number, proven_mark
 from lab_driver.formats._options import DEFAULTS, DecimalMark, ReadOptions
-from lab_driver.formats._text import PathLike, first_bytes, iter_lines, shown
+from lab_driver.formats._text import Lines, PathLike, first_bytes, shown, warn
 from lab_driver.formats._workbook import workbook_rows
 
-Row = tuple[int, list[str]]
-
 MAX_COLUMNS = 4096
-_SAMPLE_LINES = 1000
-_SAMPLE_CHARACTERS = 200_000
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+"?(?:[,;\t]|$))|%|//|```)')
-_SPOILT_NUMBER = re.compile(r"|-+|n/?a|nan|[-+]?inf\w*|null|none|#.*|.*(?<![\w.])\d.*", re.I)
-_UNIT = re.compile(
-    r"|-|[\[(].*[\])]|[fpnuµμm]?[smw]|[kmgt]?hz|ev|dbm?|%|counts?|cps|1/s|"
-    r"a\.? ?u\.?|rad/s|1/cm|cm-1",
-    re.I,
-)
-_BLANKS = re.compile(r"[ \t]+")
+# A smaller file is read before the compiled loop would have been loaded.
+_SCANNED_FROM_BYTES = 200_000
+_LONGEST_WAIT_LINES = 1024
 
 
-def column_key(name: str) -> str:
-    """Return a header without its case, accents, spaces and brackets: ``delay_fs``."""
-    letters = unicodedata.normalize("NFKD", name).casefold().replace("μ", "u")
-    bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
-    return "_".join(re.findall(r"[^\W_]+", bare))
+@dataclass
+class Gap:
+    """What interrupts a table's numbers: comments, or a remark that is not marked as one."""
+
+    remark: Row | None = None
+    holds_numbers: bool = False
 
 
 class Rows:
     """The data rows of a table as ``(line number, cells)``, streamed once.
 
-    Cells are text, and every row has at least `width` of them. Titles, comments, empty rows and a
-    closing remark are left out.
+    Cells are text, and every row has at least `width` of them. Titles, comments, empty rows and
+    whatever follows the table are left out.
 
     Parameters
     ----------
     rewrite : callable, optional
         Applied to each line of a text file before it is split.
+    curves : bool
+        The file may hold several curves. Words between rows are then left for the caller to judge.
+    last_line : int, optional
 
     Attributes
     ----------
@@ -57,6 +69,10 @@ class Rows:
         The lines above the data.
     numeric_columns : list of int
         The columns that hold numbers near the top of the table.
+    gaps : dict
+        With ``curves``, what stands above a row, by that row's line.
+    unread_from : int or None
+        Once all rows are taken, the line from which more numbers follow the table.
     """
 
     def __init__(
@@ -66,51 +82,160 @@ class Rows:
         *,
         max_bytes: int | None = None,
         rewrite: Callable[[str], str] | None = None,
+        curves: bool = False,
+        last_line: int | None = None,
     ) -> None:
-        self.path, self.options = path, options
+        self.path, self.options, self._curves = path, options, curves
         self.separator = ""
-        source = self._open(max_bytes, rewrite)
-        sample = _take(source, lambda row: sum(map(len, row[1])) + len(row[1]))
+        self.gaps: dict[int, Gap] = {}
+        self.unread_from: int | None = None
+        self._lines: Lines | None = None
+        self._last_line = last_line
+        self._source = self._open(max_bytes, rewrite)
+        sample = take_sample(self._source, lambda row: sum(map(len, row[1])) + len(row[1]))
         if not sample:
-            raise InputError(f"{path}: the file is empty")
-        if max(len(_trimmed(cells)) for _, cells in sample) > MAX_COLUMNS:
+            raise InputError(
+                f"{path}: the file is empty" + " from there on" * bool(options.from_line)
+            )
+        if max(len(trimmed(cells)) for _, cells in sample) > MAX_COLUMNS:
             raise InputError(f"{path}: over the limit of {MAX_COLUMNS} columns")
-        self.numeric_columns = _numeric_columns(sample)
-        start = next((n for n, row in enumerate(sample) if self._starts_data(row[1])), None)
-        if start is None:
-            raise InputError(f"{path}: holds no rows of numbers")
+        start = self._lay_out(first_block(sample) if curves else sample)
+        self.first_line, self._sample = sample[start][0], sample[start:]
+
+    def _lay_out(self, sample: list[Row]) -> int:
+        """Find the columns, their names and the decimal mark. Return where the data begin."""
+        columns = find_numeric_columns(sample)
+        starts = (n for n, row in enumerate(sample) if starts_data(row[1], columns, self.separator))
+        if (start := next(starts, None)) is None:
+            raise InputError(f"{self.path}: holds no rows of numbers")
         above = [cells for _, cells in sample[:start]]
+        data = [cells for _, cells in sample[start:] if not is_comment(cells) and trimmed(cells)]
+        if self._curves:
+            # One of two curves side by side may be much the shorter.
+            columns = sorted({*columns, *find_numeric_columns(sample[start : start + 5])})
+        widths = Counter(len(trimmed(cells)) for cells in data if any(map(looks_numeric, cells)))
+        width = max(widths.most_common(1)[0][0], columns[-1] + 1)
+        self.numeric_columns = columns
         self.preamble = [(self.separator or " ").join(cells) for cells in above]
-        self.names = self._header(above)
-        data = [cells for _, cells in sample[start:] if not _is_comment(cells)]
-        widths = Counter(len(_trimmed(cells)) for cells in data if any(map(looks_numeric, cells)))
-        self.width = max(len(self.names), widths.most_common(1)[0][0])
-        top = "\n".join(chain.from_iterable(data))
-        if self.names and self.separator == "," and "." not in top and options.decimal != "point":
+        self.names = find_header(above, columns, self.separator)
+        if self._curves and self.separator == " " and len(self.names) > max(widths):
+            self.names = []  # With a word too many, no name can be given to its column.
+        self.width = max(len(self.names), width)
+        top, stated = "\n".join(chain.from_iterable(data)), self.options.decimal
+        if self.names and self.separator == "," and "." not in top and stated != "point":
             self.width = len(self.names)  # Numbers beyond it would be halves of 12,5.
+            self.numeric_columns = [n for n in columns if n < self.width] or [0]
         self.names += [""] * (self.width - len(self.names) if self.names else 0)
-        self.decimal: DecimalMark | None = options.decimal or proven_mark(top)
-        self._rows = chain(sample[start:], source)
+        self.decimal: DecimalMark | None = stated or proven_mark(top)
+        return start
+
+    @property
+    def top(self) -> list[list[str]]:
+        """The first rows that are whole."""
+        rows = (cells for _, cells in self._sample[:300] if not is_comment(cells))
+        whole = (cells for cells in rows if len(cells) > self.numeric_columns[-1])
+        return [cells for cells in whole if looks_numeric(cells[self.numeric_columns[0]])]
 
     def __iter__(self) -> Iterator[Row]:
+        for piece in self.pieces():
+            yield from self.rows_of(piece) if isinstance(piece, Stretch) else [piece]
+
+    def pieces(self) -> Iterator[Row | Stretch]:
+        """Yield the rows, and in a large file whole stretches of clean ones."""
         width, first = self.width, self.numeric_columns[0]
-        remark: Row | None = None
-        for row in self._rows:
-            cells = row[1]
-            if len(cells) != width or not (
-                cells[first][:1].isdigit() and cells[0][:1] not in "#%/"
-            ):
-                if _is_comment(cells) or not _trimmed(cells):
-                    continue
-                if not any(map(looks_numeric, cells)):
-                    if list(map(column_key, _trimmed(cells))) != _trimmed(self.keys):
-                        remark = remark or row
+        self._gap: Gap | None = None
+        last = self.first_line
+        for row in chain(self._sample, self._rest()):
+            if isinstance(row, Stretch):
+                last = int(row.lines[-1])
+                yield row
+                continue
+            line, cells = row
+            plain = len(cells) == width and cells[first][:1].isdigit() and cells[0][:1] not in "#%/"
+            if self._gap or not plain:
+                if self._passes_over(row, apart=line > last + 1):
+                    if self.unread_from:
+                        break
                     continue
                 self._fit_width(row)
-            if remark:
-                text = shown(self.separator.join(remark[1]))
-                raise self.error(remark[0], f"{text} stands among the rows of numbers")
+            last = line
             yield row
+        if self.unread_from or (self._gap and self._gap.holds_numbers):
+            self.unread_from = last + 1
+            if not self._curves:
+                warn(f"{self.path}: the table ends at line {last}; what follows was not read")
+
+    def _passes_over(self, row: Row, apart: bool) -> bool:
+        """Return whether a row is no part of the table. Set `unread_from` if another one begins."""
+        (line, cells), gap, columns = row, self._gap, self.numeric_columns
+        if not trimmed(cells):
+            return True
+        if is_comment(cells):
+            self._gap = gap or Gap()
+            return True
+        numbers = any(map(looks_numeric, cells))
+        if not numbers and list(map(column_key, trimmed(cells))) == trimmed(self.keys):
+            return True
+        if not numbers or (line > self.first_line and is_worded(cells, columns)):
+            self._gap = gap = gap or Gap()
+            gap.remark, gap.holds_numbers = gap.remark or row, gap.holds_numbers or numbers
+            titles = not numbers and len(trimmed(cells)) == self.width > 1 and bool(self.names)
+            if apart and titles and not set(map(column_key, cells)) >= set(self.keys):
+                self.unread_from = line
+            return True
+        if gap is None:
+            return False
+        whole = all(n < len(cells) and looks_numeric(cells[n]) for n in columns)
+        fits = whole and not any(map(looks_numeric, cells[self.width :]))
+        if not fits and self._curves and (gap.remark or len(cells) != self.width):
+            self.unread_from = line
+            return True
+        if not fits and gap.remark:
+            gap.holds_numbers = True
+            return True
+        if self._curves:
+            self.gaps[line] = gap
+        elif gap.remark:
+            text = shown(self.separator.join(gap.remark[1]))
+            raise self.error(gap.remark[0], f"{text} stands among the rows of numbers")
+        self._gap = None
+        return False
+
+    def scanner(self) -> Scanner | None:
+        """Return the reader of clean stretches, if this file can have one and is worth it."""
+        if self._lines is None or Path(self.path).stat().st_size < _SCANNED_FROM_BYTES:
+            return None
+        if self.decimal == "comma" and self.separator == ",":
+            return None
+        point = self.decimal == "point" or self.separator == ","
+        mark = "." if point else "," * (self.decimal == "comma")
+        return Scanner(self.separator, mark, self.width, self.numeric_columns)
+
+    def _rest(self) -> Iterator[Row | Stretch]:
+        scanner, lines, wait = self.scanner(), self._lines, 1
+        while scanner and lines:
+            stretch = None if self._gap else scanner.take(lines)
+            if stretch and self._last_line and stretch.lines[-1] > self._last_line:
+                yield from (row for row in self.rows_of(stretch) if row[0] <= self._last_line)
+                return
+            if stretch:
+                yield stretch
+                if len(stretch.lines) >= 16:
+                    wait = 1
+                    continue
+            # Where few lines are clean, looking for them would cost more than it saves.
+            before = lines.number
+            yield from islice(self._source, wait)
+            if lines.number == before or lines.number > (self._last_line or lines.number):
+                return
+            wait = min(2 * wait, _LONGEST_WAIT_LINES)
+        yield from self._source
+
+    def rows_of(self, stretch: Stretch) -> Iterator[Row]:
+        """Yield the rows of a clean stretch."""
+        texts = filter(None, stretch.text.decode().split("\n"))
+        for line, text in zip(stretch.lines.tolist(), texts, strict=True):
+            yield line, [*split_line(text, self.separator), *[""] * self.width][: self.width]
 
     @property
     def keys(self) -> list[str]:
@@ -194,15 +319,27 @@ class Rows:
     def _open(self, max_bytes: int | None, rewrite: Callable[[str], str] | None) -> Iterator[Row]:
         start = first_bytes(self.path, max_bytes)
         if start.startswith(b"PK\x03\x04"):
-            return workbook_rows(self.path, self.options)
+            return self._chosen(workbook_rows(self.path, self.options))
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{self.path}: an old or locked Excel file; save it as xlsx or CSV")
-        lines = iter_lines(self.path, encoding=self.options.encoding)
-        if rewrite:
-            lines = map(rewrite, lines)
-        top = _take(lines, len)
-        self.separator = _separator(top)
-        return self._split_lines(enumerate(chain(top, lines), 1))
+
+        def numbered(lines: Lines) -> Iterator[tuple[int, str]]:
+            chosen = self._chosen(lines)
+            return ((number, rewrite(line)) for number, line in chosen) if rewrite else chosen
+
+        top = take_sample(
+            (line for _, line in numbered(Lines(self.path, self.options.encoding))), len
+        )
+        self.separator = find_separator(top)
+        lines = Lines(self.path, self.options.encoding)
+        self._lines = None if rewrite else lines
+        return self._split_lines(numbered(lines))
+
+    def _chosen(self, numbered: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+        first, last = self.options.from_line, self._last_line
+        if first:
+            numbered = dropwhile(lambda each: each[0] < first, numbered)
+        return takewhile(lambda each: each[0] <= last, numbered) if last else numbered
 
     def _split_lines(self, lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
         separator = self.separator
@@ -213,7 +350,7 @@ class Rows:
                     yield number, line.split(separator)
                 continue
             # A spreadsheet's cell may hold line breaks.
-            if line.count('"') % 2 and opens_quote.search(line) and not _COMMENT.match(line):
+            if line.count('"') % 2 and opens_quote.search(line) and not COMMENT.match(line):
                 for _, more in islice(lines, 20):
                     line += " " + more
                     if more.count('"') % 2:
@@ -221,124 +358,14 @@ class Rows:
                 else:
                     raise self.error(number, "a quotation mark is never closed")
             if line:
-                yield number, _split(line, separator)
-
-    def _starts_data(self, cells: list[str]) -> bool:
-        columns = self.numeric_columns
-        if not columns or _is_comment(cells):
-            return False
-        present = [cells[column].strip() for column in columns if column < len(cells)]
-        numbers = sum(map(looks_numeric, present))
-        if not numbers or (numbers == 1 and len(present) < len(columns)):
-            return False
-        if self.separator == " " and numbers < len(columns) and len(cells) > columns[-1] + 2:
-            return False  # A sentence that holds a number.
-        # A first row with one bad cell is still data, to be refused and not skipped.
-        return looks_numeric(present[0]) or bool(_SPOILT_NUMBER.fullmatch(present[0][:80]))
-
-    def _header(self, above: list[list[str]]) -> list[str]:
-        worded = [cells for cells in above if re.search(r"[^\W_]|%", "".join(cells))]
-        for rows in ([cells for cells in worded if not _is_comment(cells)], worded):
-            named: list[list[str]] = [[], *(self._as_names(cells) for cells in rows[-2:])]
-            *earlier, last = named
-            if last and all(map(_UNIT.fullmatch, last)) and self._is_header(earlier[-1]):
-                units = chain(last, [""] * len(earlier[-1]))
-                return list(map(_with_unit, earlier[-1], units))
-            if self._is_header(last):
-                return last
-        return []
-
-    def _as_names(self, cells: list[str]) -> list[str]:
-        if _is_comment(cells):
-            cells = [cells[0].lstrip(" #%/"), *cells[1:]]
-        if self.separator != " ":
-            return _trimmed([cell.strip() for cell in cells])
-        bracketed = re.findall(r"[\[(].*?[\])]", line := " ".join(cells)[:20_000].strip())
-        if " ".join(bracketed) == line:
-            return bracketed
-        words = [cell for cell in cells if cell]
-        if len(words) == self.numeric_columns[-1] + 1 and not any(w[0] in "([" for w in words):
-            return words
-        return re.findall(r"\S+(?: [\[(][^\])]*[\])])?", line)
-
-    def _is_header(self, names: list[str]) -> bool:
-        needed = self.numeric_columns[-1] + 1
-        if self.separator == " ":
-            return needed <= len(names) <= needed + 1 and not any(map(looks_numeric, names))
-        return sum(map(bool, names)) >= min(2, len(self.numeric_columns))
+                yield number, split_line(line, separator)
 
     def _fit_width(self, row: Row) -> None:
         line, cells = row
         if any(map(looks_numeric, cells[self.width :])):
-            cause = f"has {len(_trimmed(cells))} values, but the table has {self.width} columns"
+            cause = f"has {len(trimmed(cells))} values, but the table has {self.width} columns"
             if self.separator == ",":
                 cause += "; if its numbers hold commas, save it with semicolons between columns"
             raise self.error(line, cause)
         cells[self.width :] = []
         cells += [""] * (self.width - len(cells))
-
-
-def _take(items: Iterator, size: Callable) -> list:
-    """Return the first items: enough to get past a long preamble, but not a whole large file."""
-    taken, total = [], 0
-    for item in islice(items, _SAMPLE_LINES):
-        taken.append(item)
-        total += size(item)
-        if total > _SAMPLE_CHARACTERS and len(taken) > 4:
-            break
-    return taken
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = _BLANKS.sub(" ", line.strip())
-    if '"' in line:
-        try:
-            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            pass
-    return line.split(separator)
-
-
-def _separator(lines: list[str]) -> str:
-    lines = [line[:2000] for line in lines if line.strip() and not _COMMENT.match(line)][-100:]
-    rows, purity = {}, {}
-    for separator in "\t;|, ":
-        split = [[cell for cell in _split(line, separator) if cell.strip()] for line in lines]
-        counts = [(sum(map(looks_numeric, cells)), len(cells)) for cells in split]
-        rows[separator] = sum(numbers > 1 for numbers, _ in counts)
-        purity[separator] = sum(numbers / cells for numbers, cells in counts if numbers > 1)
-    if not any(rows.values()):
-        return max("\t;,", key=lambda separator: sum(separator in line for line in lines))
-    # These are never part of a number, whereas commas and spaces may be.
-    for separator in "\t;|":
-        if rows[separator] > max(rows.values()) / 2:
-            return separator
-    return max(", ", key=purity.__getitem__)
-
-
-def _numeric_columns(sample: Iterable[Row]) -> list[int]:
-    data = [cells for _, cells in sample if not _is_comment(cells)]
-    rows = [[n for n, cell in enumerate(cells) if looks_numeric(cell)] for cells in data]
-    rows = [row for row in rows if len(row) > 1] or [row for row in rows if row]
-    counts = Counter(chain.from_iterable(rows))
-    common = max(counts.values(), default=0)
-    return sorted(column for column, count in counts.items() if 2 * count >= common)
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return bool(cells) and _COMMENT.match(cells[0]) is not None
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    end = len(cells)
-    while end and not cells[end - 1].strip():
-        end -= 1
-    return cells[:end]
-
-
-def _with_unit(name: str, unit: str) -> str:
-    unit = unit.strip("[]() ")
-    if unit in ("", "-") or f"_{column_key(name)}".endswith(f"_{column_key(unit)}"):
-        return name
-    return f"{name} ({unit})"

@@ -5,12 +5,17 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from dataclasses import dataclass
+from itertools import chain, groupby, islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lab_driver._types import Floats
 from lab_driver.errors import InputError
+from lab_driver.formats._clean import Stretch
+from lab_driver.formats._layout import Row
 from lab_driver.formats._numbers import looks_numeric, plain_number, proven_mark
 from lab_driver.formats._options import DEFAULTS, DecimalMark, ReadOptions
 from lab_driver.formats._rows import Rows
@@ -18,6 +23,20 @@ from lab_driver.formats._text import MEGABYTE, PathLike
 
 _BARE_INTEGER = re.compile(r"^ *-?[1-9]\d* *$", re.MULTILINE)
 _LONG_INTEGER = re.compile(r"^ *-?\d{4}", re.MULTILINE)
+_MOST_NAMED = 12
+
+
+@dataclass(eq=False)
+class _Part:
+    """Some rows. Each column's cells are joined, since separate strings take ten times the memory.
+
+    A clean stretch has its numbers already, and is split into cells only if they are asked for.
+    """
+
+    lines: NDArray[np.int64]
+    columns: list[str]
+    stretch: Stretch | None = None
+    values: Floats | None = None
 
 
 class Table(Rows):
@@ -36,30 +55,76 @@ class Table(Rows):
         *,
         max_bytes: int = 50 * MEGABYTE,
         rewrite: Callable[[str], str] | None = None,
+        curves: bool = False,
+        last_line: int | None = None,
     ) -> None:
-        super().__init__(path, options, max_bytes=max_bytes, rewrite=rewrite)
-        # Cells are kept joined in blocks: as separate strings they take ten times the memory.
-        self._blocks: list[list[str]] = [[] for _ in range(self.width)]
-        lines = []
-        rows = iter(self)
-        while batch := list(islice(rows, 500)):
-            numbers, cells = zip(*batch, strict=True)
-            lines.append(np.array(numbers))
-            for blocks, column in zip(self._blocks, zip(*cells, strict=True), strict=True):
-                blocks.append("\n".join(column))
-        self.lines: NDArray[np.int64] = np.concatenate(lines)
+        super().__init__(
+            path, options, max_bytes=max_bytes, rewrite=rewrite, curves=curves, last_line=last_line
+        )
+        self._parts: list[_Part] = []
+        self._used: dict[int, str] = {}
+        self._rough: dict[int, Floats] = {}
+        self._scanned_mark = self.decimal or ("point" if self.separator == "," else None)
+        for clean, pieces in groupby(self.pieces(), lambda piece: isinstance(piece, Stretch)):
+            while batch := list[Any](islice(pieces, 1 if clean else 500)):
+                if clean:
+                    self._parts.append(_Part(batch[0].lines, [], batch[0], batch[0].floats()))
+                else:
+                    self._parts.append(_Part(np.array([row[0] for row in batch]), _joined(batch)))
+        if not self._parts:
+            raise InputError(f"{path}: holds no rows of numbers")
+        self.lines: NDArray[np.int64] = np.concatenate([part.lines for part in self._parts])
+
+    def _text(self, part: _Part, column: int) -> str:
+        if part.stretch and not part.columns:
+            part.columns = _joined(list(self.rows_of(part.stretch)))
+        return part.columns[column]
+
+    def _scanned(self, part: _Part, column: int) -> Floats | None:
+        if part.values is None or column not in self.numeric_columns:
+            return None
+        values = part.values[self.numeric_columns.index(column)]
+        return values if np.isfinite(values).all() else None
 
     def cells(self, column: int) -> Iterator[str]:
         """Yield a column's text."""
-        return chain.from_iterable(block.split("\n") for block in self._blocks[column])
+        return chain.from_iterable(self._text(part, column).split("\n") for part in self._parts)
 
     def is_empty(self, column: int) -> bool:
         """Return whether a column has no values at all."""
-        return not any(block.strip() for block in self._blocks[column])
+        return not any(self._text(part, column).strip() for part in self._parts)
+
+    def filled(self, column: int) -> NDArray[np.bool_]:
+        """Return which of a column's cells are not empty."""
+        return np.concatenate([
+            [bool(cell.strip()) for cell in self._text(part, column).split("\n")]
+            if self._scanned(part, column) is None else np.ones(len(part.lines), bool)
+            for part in self._parts
+        ])  # fmt: skip
+
+    def roughly(self, column: int, rows: int | None = None) -> Floats:
+        """Return a column to judge it by, with NaN for whatever is no number."""
+        if column not in self._rough:
+            first = self._text(self._parts[0], column)
+            decimal = self.decimal or ("comma" if "," in first and "." not in first else "point")
+            self._rough[column] = self._read(column, decimal, lambda cell, line: math.nan)
+        return self._rough[column][:rows]
+
+    def used_as(self, column: int, meaning: str) -> None:
+        """Note what a column was taken for, with its unit."""
+        self._used[column] = meaning
+
+    def reading(self) -> str:
+        """Return which columns have been read, and as what."""
+        named = [
+            f"{self.label(n)} as {use}" if use else self.label(n) for n, use in self._used.items()
+        ]
+        text = ", ".join(named[:_MOST_NAMED]) + " and more" * (len(named) > _MOST_NAMED)
+        return f"{text} (lines {self.lines[0]} to {self.lines[-1]})"
 
     def take_mark_as_decimal(self, column: int) -> None:
         """Settle the decimal mark by a column that is known to have no thousands marks."""
-        text = self._blocks[column][0]
+        text = self._text(self._parts[0], column)
         if self.decimal is None and ("," in text) != ("." in text):
             self.decimal = "comma" if "," in text else "point"
 
@@ -71,10 +136,14 @@ class Table(Rows):
         With ``gaps``, an empty cell or NaN is allowed, and gives NaN. With ``counts``, a negative
         number is refused, and so is 12.345 where it may mean 12345.
         """
-        decimal = self._decimal_mark(column, counts)
-        values = self._read_at_once(column, decimal)
-        if values is None:
-            values = np.fromiter(self._read_each(column, decimal, gaps), float, len(self.lines))
+
+        def spoilt(cell: str, line: int) -> float:
+            if gaps and cell.strip().lower() in ("", "nan"):
+                return math.nan
+            raise self.not_a_number(cell, line, column)
+
+        values = self._read(column, self._decimal_mark(column, counts), spoilt)
+        self._used.setdefault(column, "")
         if counts:
             self.refuse(values < 0, column, "but cannot be negative")
         return values
@@ -83,11 +152,21 @@ class Table(Rows):
         """Refuse the first row that is ``wrong``, quoting its cell."""
         if wrong.any():
             row = int(wrong.argmax())
-            cell = next(islice(self.cells(column), row, None)).strip()[:40]
-            raise self.error(self.lines[row], f"{self.label(column)} is {cell}, {cause}")
+            line = self.lines[row]
+            part = next(part for part in self._parts if part.lines[-1] >= line)
+            cell = self._text(part, column).split("\n")[part.lines.searchsorted(line)]
+            raise self.error(line, f"{self.label(column)} is {cell.strip()[:40]}, {cause}")
 
     def _decimal_mark(self, column: int, counts: bool) -> DecimalMark:
-        text = "\n".join(self._blocks[column])
+        if column in self.numeric_columns and any(part.stretch for part in self._parts):
+            # Scanned cells can only bear out the mark that they were scanned with.
+            text = "\n".join(part.columns[column] for part in self._parts if not part.stretch)
+            known = self.options.decimal or proven_mark(text) or self.decimal
+            if known and self._scanned_mark in (known, None):
+                return known
+            if not known and "," not in text and ("." not in text or self.separator == ","):
+                return "point"
+        text = "\n".join(self._text(part, column) for part in self._parts)
         if known := self.options.decimal or proven_mark(text) or self.decimal:
             return known
         mark = "," if "," in text else "."
@@ -100,27 +179,37 @@ class Table(Rows):
                     raise self.in_doubt(cell, line, column)
         return "point"
 
-    def _read_at_once(self, column: int, decimal: DecimalMark) -> NDArray[np.float64] | None:
-        parts = []
-        for block in self._blocks[column]:
-            if "_" in block or not block.isascii() or (decimal == "comma" and "." in block):
-                return None
-            try:
-                plain = block.replace(",", ".") if decimal == "comma" else block
-                parts.append(np.array(plain.split("\n"), dtype=float))
-            except ValueError:
-                return None
-        values = np.concatenate(parts)
-        return values if np.isfinite(values).all() else None
+    def _read(
+        self, column: int, decimal: DecimalMark, spoilt: Callable[[str, int], float]
+    ) -> Floats:
+        found = []
+        for part in self._parts:
+            values = self._scanned(part, column) if self._scanned_mark in (decimal, None) else None
+            if values is None:
+                values = _at_once(self._text(part, column), decimal)
+            if values is None:
+                cells = self._text(part, column).split("\n")
+                values = np.array([float(plain_number(cell, decimal) or "nan") for cell in cells])
+                for row in np.flatnonzero(~np.isfinite(values)).tolist():
+                    values[row] = spoilt(cells[row], part.lines[row])
+            found.append(values)
+        return np.concatenate(found)
 
-    def _read_each(self, column: int, decimal: DecimalMark, gaps: bool) -> Iterator[float]:
-        for line, cell in zip(self.lines, self.cells(column), strict=True):
-            if gaps and cell.strip().lower() in ("", "nan"):
-                yield math.nan
-            elif math.isfinite(value := float(plain_number(cell, decimal) or "nan")):
-                yield value
-            else:
-                raise self.not_a_number(cell, line, column)
+
+def _joined(rows: list[Row]) -> list[str]:
+    return ["\n".join(column) for column in zip(*(cells for _, cells in rows), strict=True)]
+
+
+def _at_once(text: str, decimal: DecimalMark) -> Floats | None:
+    if "_" in text or not text.isascii() or (decimal == "comma" and "." in text):
+        return None
+    try:
+        values = np.array(
+            (text.replace(",", ".") if decimal == "comma" else text).split("\n"), float
+        )
+    except ValueError:
+        return None
+    return values if np.isfinite(values).all() else None
 
 
 def too_few_rows(table: Table, needed: int, what: str) -> InputError:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_driver.errors import InputError, LabDriverWarning
-from lab_driver.formats._text import PathLike
+from lab_driver.errors import InputError
+from lab_driver.formats._text import PathLike, warn
 
 Tags = tuple[NDArray[np.int64], NDArray[Any]]
 
-CHUNK_RECORDS = 1 << 18
+CHUNK_RECORDS = 1 << 17
 TIME_AND_CHANNEL = np.dtype([("time", "<i8"), ("channel", "<i2")])
 SWABIAN = np.dtype(
     [("type", "u1"), ("padding", "u1"), ("missed", "<u2"), ("channel", "<i4"), ("time", "<i8")]
@@ -23,22 +24,71 @@ SWABIAN = np.dtype(
 _S15_TIME_BITS = 54
 
 
+class Part(NamedTuple):
+    """One of several equal parts of a file, counted from 0."""
+
+    number: int
+    of: int
+
+    def within(self, start: int, end: int, step: int = 1) -> tuple[int, int]:
+        """Return this part's share of a range of bytes, cut only at whole steps."""
+        steps = (end - start) // step
+        low, high = (start + step * (steps * n // self.of) for n in (self.number, self.number + 1))
+        return low, end if self.number + 1 == self.of else high
+
+
+WHOLE = Part(0, 1)
+
+
+@dataclass(frozen=True)
+class TagSource:
+    """An open file of tags.
+
+    Attributes
+    ----------
+    reading : str
+        The format, the columns and the unit, in words.
+    tags : callable
+        Yields a part's tags, a chunk at a time. Only a ``divisible`` file has any part but `WHOLE`.
+    """
+
+    reading: str
+    tags: Callable[[Part], Iterator[Tags]]
+    divisible: bool = True
+
+
 def warn_cut_short(path: PathLike, cause: str) -> None:
     """Say that only part of a file could be read."""
-    message = f"{path}: truncated: {cause}; what is whole was read"
-    warnings.warn(message, LabDriverWarning, stacklevel=2)
+    warn(f"{path}: truncated: {cause}; what is whole was read")
 
 
-def records(path: PathLike, dtype: Any, offset: int = 0) -> Iterator[NDArray[Any]]:
-    """Yield a file's whole records."""
+def records(
+    path: PathLike, dtype: Any, offset: int = 0, part: Part = WHOLE
+) -> Iterator[NDArray[Any]]:
+    """Yield the whole records of a file, or of a part of it."""
     size = np.dtype(dtype).itemsize
+    start, end = part.within(offset, Path(path).stat().st_size, size)
     with Path(path).open("rb") as file:
-        file.seek(offset)
-        while data := file.read(CHUNK_RECORDS * size):
+        file.seek(start)
+        while data := file.read(min(CHUNK_RECORDS * size, max(end - file.tell(), 0))):
             if len(data) % size:
                 warn_cut_short(path, f"its last record has {len(data) % size} of {size} bytes")
             if len(data) >= size:
                 yield np.frombuffer(data, dtype, len(data) // size)
+
+
+def in_ps(ticks: NDArray[np.int64], tick_ps: Fraction) -> NDArray[np.int64] | None:
+    """Return ticks in ps, rounded as ``round`` does; or None if 62 bits would not hold them."""
+    top, bottom = tick_ps.numerator, tick_ps.denominator
+    largest = max(int(ticks.max(initial=0)), -int(ticks.min(initial=0)))
+    if top * bottom >= 2**62 or largest * tick_ps >= 2**62 - 1:
+        return None
+    if bottom == 1:
+        return ticks * top if top > 1 else ticks
+    whole, part = np.divmod(ticks, bottom)
+    more, rest = np.divmod(part * top, bottom)
+    times = whole * top + more
+    return times + (2 * rest + (times & 1) > bottom)
 
 
 def unwrap(ticks: NDArray[np.int64], bits: int, last: int | None) -> NDArray[np.int64]:
@@ -69,10 +119,10 @@ def swap_halves(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return (words << np.uint64(32)) | (words >> np.uint64(32))
 
 
-def decode_swabian(path: PathLike) -> Iterator[Tags]:
+def decode_swabian(path: PathLike, part: Part) -> Iterator[Tags]:
     """Decode a dump, and refuse one that lost tags."""
     before = 0
-    for chunk in records(path, SWABIAN):
+    for chunk in records(path, SWABIAN, 0, part):
         if chunk["type"].any():
             place = int(chunk["type"].astype(bool).argmax())
             kind = "an overflow" if 2 <= chunk["type"][place] <= 4 else "an error"
@@ -84,6 +134,10 @@ def decode_swabian(path: PathLike) -> Iterator[Tags]:
         yield chunk["time"], chunk["channel"]
 
 
-def decode_plain(path: PathLike, offset: int) -> Iterator[Tags]:
-    """Decode the 10-byte records of quTAG's files and of our own."""
-    return ((chunk["time"], chunk["channel"]) for chunk in records(path, TIME_AND_CHANNEL, offset))
+def decode_plain(path: PathLike, offset: int, tick_ps: Fraction, part: Part) -> Iterator[Tags]:
+    """Decode the 10-byte records of qutools' files and of our own."""
+    for chunk in records(path, TIME_AND_CHANNEL, offset, part):
+        times = chunk["time"] if tick_ps == 1 else in_ps(chunk["time"], tick_ps)
+        if times is None:
+            raise InputError(f"{path}: with this --tick, a time is beyond 2^62 ps")
+        yield times, chunk["channel"]

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import io
 import locale
+import logging
 import os
 import re
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from lab_driver.errors import InputError, LabDriverWarning
@@ -26,6 +29,19 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_PADDED_WORDS = re.compile(r"^([^\W\d_]{3}[^\0\n]*)\0[^\d\n]*$", re.MULTILINE)
+_FIRST_NUMBER = re.compile(r"^[ \t]*[-+]?\d+[.,;\s]", re.MULTILINE)
+_BLOCK_BYTES = 1 << 18
+
+
+def warn(message: str) -> None:
+    """Warn the user of something in a file."""
+    warnings.warn(message, LabDriverWarning, stacklevel=3)
+
+
+def tell(path: PathLike, reading: str) -> None:
+    """Log how a file was read. Every command prints this."""
+    logging.getLogger("lab_driver").info("%s: read %s", path, reading)
 
 
 def first_bytes(path: PathLike, max_bytes: int | None = None, count: int = 512) -> bytes:
@@ -57,52 +73,115 @@ def read_text(
     text = "".join(_blocks(path, encoding, max_bytes))
     if found := _UNDECODED.search(text):
         line = text.count("\n", 0, found.start()) + 1
-        warnings.warn(
+        warn(
             f"{path}, line {line}: not UTF-8, so it was read as {_code_page()}; "
-            "if letters come out wrong, save the file as UTF-8",
-            LabDriverWarning,
-            stacklevel=2,
+            "if letters come out wrong, save the file as UTF-8"
         )
         return _from_code_page(text)
     return text
 
 
-def iter_lines(
-    path: PathLike, *, encoding: str | None = None, max_bytes: int | None = None
-) -> Iterator[str]:
-    """Yield a file's lines without their ends, in constant memory.
+class Lines:
+    """A file's lines as ``(number, text)``, without their ends, in constant memory.
 
     Bytes that are not Unicode are read in the Windows code page without a warning, since digits
     and separators are the same in all of them.
+
+    Parameters
+    ----------
+    span : (int, int), optional
+        Read only the lines that begin within these bytes. They are numbered from 1.
+
+    Attributes
+    ----------
+    block : bytes
+        Whole lines in UTF-8, of which those from ``place`` on are still to come.
+    number : int
+        That of the last line that was taken.
     """
+
+    def __init__(
+        self, path: PathLike, encoding: str | None = None, span: tuple[int, int] | None = None
+    ) -> None:
+        self.block, self.place, self.number = b"", 0, 0
+        self._blocks = _whole_lines(path, _blocks(path, encoding, None, span))
+
+    def fill(self) -> bool:
+        """Load the next block if this one is spent. Return whether any line is left."""
+        if self.place >= len(self.block):
+            self.block, self.place = next(self._blocks, b""), 0
+        return bool(self.block)
+
+    def __iter__(self) -> Lines:
+        return self
+
+    def __next__(self) -> tuple[int, str]:
+        if not self.fill():
+            raise StopIteration
+        start, end = self.place, self.block.find(b"\n", self.place)
+        end = len(self.block) if end < 0 else end
+        self.place, self.number = end + 1, self.number + 1
+        return self.number, self.block[start:end].decode()
+
+
+def _whole_lines(path: PathLike, blocks: Iterator[str]) -> Iterator[bytes]:
+    def encoded(text: str) -> bytes:
+        return (text if text.isascii() else _from_code_page(text)).encode(errors="replace")
+
     rest = ""
-    for block in _blocks(path, encoding, max_bytes):
-        if not block.isascii() and _UNDECODED.search(block):
-            block = _from_code_page(block)
-        *lines, rest = (rest + block).split("\n")
-        if len(rest) > MAX_LINE_CHARACTERS:
+    for block in blocks:
+        if end := block.rfind("\n") + 1:
+            yield encoded(rest + block[:end])
+            rest = ""
+        if len(rest := rest + block[end:]) > MAX_LINE_CHARACTERS:
             raise InputError(f"{path}: a line is over {MAX_LINE_CHARACTERS:,} characters long")
-        yield from lines
     if rest:
-        yield rest
+        yield encoded(rest)
 
 
-def _blocks(path: PathLike, encoding: str | None, max_bytes: int | None) -> Iterator[str]:
+def _bytes(path: PathLike, span: tuple[int, int] | None) -> Iterator[bytes]:
+    with Path(path).open("rb") as file:
+        start, end = span or (0, None)
+        if start:
+            file.seek(start - 1)
+            file.readline(MAX_LINE_CHARACTERS)
+        while (left := _BLOCK_BYTES if end is None else end - file.tell()) > 0:
+            data = file.read(min(left, _BLOCK_BYTES))
+            if not data:
+                break
+            if file.tell() == end and not data.endswith(b"\n"):
+                data += file.readline(MAX_LINE_CHARACTERS)
+            yield data
+
+
+def _blocks(
+    path: PathLike, encoding: str | None, max_bytes: int | None, span: tuple[int, int] | None = None
+) -> Iterator[str]:
     codec = marked_encoding(first_bytes(path, max_bytes)) or encoding or "utf-8"
     lenient = codec == "utf-8-sig" or (codec == "utf-8" and not encoding)
+    letters = codecs.getincrementaldecoder(codec)("surrogateescape" if lenient else "strict")
+    decoder = io.IncrementalNewlineDecoder(letters, translate=True)
     try:
-        with Path(path).open(
-            encoding=codec, errors="surrogateescape" if lenient else "strict"
-        ) as stream:
-            while block := stream.read(1 << 18):
-                if "\0" in block:
-                    raise InputError(f"{path}: holds zero bytes, so it is damaged or not text")
-                # Joined files keep their marks, and DOS programs end a file with Ctrl-Z.
-                yield block.replace("\ufeff", "").replace("\x1a", "")
+        for number, data in enumerate(chain(_bytes(path, span), [b""])):
+            block = decoder.decode(data, final=not data)
+            if "\0" in block and not number:
+                # Some programs pad the text fields of their header with zeros.
+                end = found.start() if (found := _FIRST_NUMBER.search(block)) else len(block)
+                block = _PADDED_WORDS.sub(r"\1", block[:end]) + block[end:]
+            if "\0" in block:
+                raise InputError(f"{path}: holds zero bytes, so it is damaged or not text")
+            # Joined files keep their marks, and DOS programs end a file with Ctrl-Z.
+            block = block.replace("\ufeff", "")
+            yield block.replace("\x1a", "") if "\x1a" in block else block
     except UnicodeError:
         raise InputError(
             f"{path}: not valid {codec} text; it is cut short, or needs another --encoding"
         ) from None
+
+
+def is_unicode(path: PathLike) -> bool:
+    """Return whether a text file is in UTF-8 or another form of Unicode."""
+    return not any(map(_UNDECODED.search, _blocks(path, None, None)))
 
 
 def marked_encoding(start: bytes) -> str | None:

@@ -5,6 +5,8 @@ from ._gauge import make_real as make_real
 from ._gauge import port_turns as port_turns
 from ._gauge import spanning_entries as spanning_entries
 from ._spectrum import LIGHT_NM_PER_FS as LIGHT_NM_PER_FS
+from ._spectrum import mended as mended
+from ._spectrum import offset_of as offset_of
 from ._statistics import deviance as deviance
 from ._statistics import draw_counts as draw_counts
 from ._statistics import tail_probability as tail_probability

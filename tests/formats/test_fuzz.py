@@ -29,6 +29,10 @@ PIECES = [
     b"e999",
     b"nan",
     b"[",
+    b"}",
+    b"(",
+    b"#",
+    b"word ",
     b"0",
 ]
 
@@ -53,6 +57,23 @@ def workbook(stream):
 
 CASES = {
     "ptu": (tags, tag_files.ptu()),
+    "ptu t3": (tags, tag_files.ptu_t3()),
+    "ht2": (tags, tag_files.hydraharp(2)),
+    "ht3": (tags, tag_files.hydraharp(3)),
+    "pt3": (tags, tag_files.picoharp(3)),
+    "ticks": (tags, b"# time base 81 ps\n5891;1\n5892;2\n8961;1\n"),
+    "blocks": (
+        formats.read_spectrum,
+        b"Dark frame\nnm;D;P\n"
+        + TABLE.replace(b";", b";7;")
+        + b"\n\nScan 2\n"
+        + TABLE
+        + b"\nSum;9",
+    ),
+    "bare dip": (formats.read_dip, b"\n".join(b"%d %d.5 %d" % (k, k, k * k % 7) for k in range(9))),
+    "numpy": (formats.read_matrix, b"array([[0.6+0.j , 0. +0.8j],\n [0. +0.8j, 6e-1+0.j ]])"),
+    "matlab": (formats.read_matrix, b"1e-1 *\n Column 1\n6 + 0i\n0 + 8i\n Column 2\n0 + 8i\n6\n"),
+    "two parts": (formats.read_matrix, b"0.6 0 0 0.8\n0 0.8 0.6 0\n"),
     "qutag": (tags, tag_files.qutag()),
     "swabian": (tags, tag_files.swabian()),
     "s15": (tags, tag_files.s15()),

@@ -55,6 +55,7 @@ def test_dips(cli, shared_data, name):
         ("oceanview.txt", 2389, 187.92, 2116.5, 155.17, 195.45),
         ("spectrasuite_usb4000.txt", 3648, 178.65, 888.37, 33575, 205.58),
         ("ocean_decimal_comma.txt", 2048, 178.23, 884.34, 2711.905, 180.14),
+        ("ocean_three_blocks.jdx", 3648, 176.36, 893.69, 32822.795, 176.36),
         ("avasoft8.txt", 401, 300, 700, 357.86928, 337),
     ],
 )
@@ -77,6 +78,28 @@ def test_spectrometer_exports(cli, shared_data, name, points, low, high, peak, p
 def test_photon_spectra(shared_data, name, centre, fwhm, tolerance):
     found = read_spectrum(shared_data / "spectra" / name)
     assert (found.centre_nm, found.fwhm_nm) == pytest.approx((centre, fwhm), abs=tolerance)
+
+
+def test_an_aborted_scan(cli, shared_data):
+    found = cli("dip", shared_data / "hom_scans/jena_qucr_scan03.txt", "--json").json
+    assert found["points"] == 82
+    assert found["visibility"]["value"] == pytest.approx(0.8062, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("name", "skipped", "rows", "separator", "column"),
+    [
+        ("ocean_jaz.jaz", 18, 2048, None, 4),
+        ("ocean_irrad.JazIrrad", 20, 2048, None, 3),
+        ("avantes_padded.trt", 8, 1442, ";", 1),
+    ],
+)
+def test_the_processed_column(shared_data, name, skipped, rows, separator, column):
+    lines = (shared_data / "spectra" / name).read_text("latin-1").split("\n")[skipped:][:rows]
+    found = read_spectrum(shared_data / "spectra" / name)
+    np.testing.assert_array_equal(
+        found.intensity, np.loadtxt(lines, delimiter=separator)[:, column]
+    )
 
 
 def test_the_first_of_several_frames(shared_data):
@@ -128,6 +151,30 @@ def test_the_owners_delay_histograms(shared_data, name, sums):
         assert ours.sum() == total
         # The owners count about 1 % fewer than all pairs, for a reason that is not known.
         assert abs(ours - theirs.ravel()).sum() < 0.02 * total
+
+
+def test_a_t3_file(cli, shared_data):
+    found = cli("count", shared_data / "timetags/hh400_t3.ptu", "--window", "10ns", "--json").json
+    assert found["singles"] == {"1": 186647, "2": 266616}
+    assert found["pairs"]["1,2"] == pytest.approx(32302, abs=3)  # Rounding at the window's edge.
+
+
+def test_the_formats_before_ptu_against_their_owner_s_records(shared_data):
+    def theirs(name):
+        return np.loadtxt(shared_data / "timetags" / f"{name}.csv", int, delimiter=",").T
+
+    times, channels = all_tags(shared_data, "hydraharp_v20.ht2")
+    # The owner numbers the sync after the four inputs, and those from 0.
+    assert [(channels + 4).tolist(), times.tolist()] == theirs("hydraharp_v20.ht2").tolist()
+    times, channels = all_tags(shared_data, "hydraharp_v20.ht3")
+    channel, pulse, delay = theirs("hydraharp_v20.ht3")
+    assert (channels[: len(channel)] - 1).tolist() == channel.tolist()
+    assert times[: len(channel)].tolist() == (pulse * 10**12 // 998_898 + delay).tolist()
+
+
+def test_a_unitary_with_its_parts_in_turn(shared_data):
+    matrix = read_matrix(shared_data / "devices/random_9x9/unitary.dat")
+    np.testing.assert_allclose(matrix @ matrix.conj().T, np.eye(9), atol=1e-12)
 
 
 @pytest.mark.parametrize("layout", ["Aa1fX", "Aa0f", "Aa2f"])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tag_files
 from circuit_oracle import hard_matrices, multiply
 
 from lab_driver.decomposition import decompose
@@ -79,20 +80,58 @@ def test_piquasso_s_complex_overlaps():
     assert distribution(unitary, [0, 1, 3], gram) == pytest.approx(theirs, abs=1e-12)
 
 
-def test_ptufile_decodes_the_same_tags(shared_data):
+def our_tags(path):
+    return map(np.concatenate, zip(*read_tags(path), strict=True))
+
+
+def check_ptufile(path):
     import ptufile
 
-    compared = 0
-    for path in sorted(shared_data.rglob("*.ptu")):
-        with ptufile.PtuFile(path) as file:
-            if file.is_t3:
-                continue
-            records, tick_ps = file.decode_records(), round(file.global_resolution * 1e12)
-        theirs = records["time"][(records["channel"] >= 0) & (records["marker"] == 0)]
-        ours = np.concatenate([times for times, _ in read_tags(path)])
-        np.testing.assert_array_equal(np.sort(ours), np.sort(theirs.astype(np.int64) * tick_ps))
-        compared += 1
-    assert compared
+    with ptufile.PtuFile(path) as file:
+        records = file.decode_records()
+        records = records[(records["channel"] >= 0) & (records["marker"] == 0)]
+        theirs = records["time"] * (file.global_resolution * 1e12)
+        theirs += records["dtime"] * (file.tcspc_resolution * 1e12) if file.is_t3 else 0
+    times, channels = our_tags(path)
+    np.testing.assert_allclose(times, theirs, rtol=0, atol=1.001 if file.is_t3 else 0.01)
+    assert len(set(channels - records["channel"])) == 1  # They count from 0.
+
+
+def check_tttrlib(path, container):
+    import tttrlib
+
+    file = tttrlib.TTTR(str(path), container)
+    theirs = file.macro_times * (file.header.macro_time_resolution * 1e12)
+    theirs += file.micro_times * (file.header.micro_time_resolution * 1e12)
+    photons = np.asarray(file.event_types) == 0
+    times, channels = our_tags(path)
+    np.testing.assert_allclose(times, theirs[photons], rtol=0, atol=1.01)
+    assert len(set(channels - np.asarray(file.routing_channels)[photons])) == 1
+
+
+@pytest.mark.parametrize("name", ["hydraharp_t2_hbt.ptu", "hh400_t3.ptu", "hydraharp_v20.ht3"])
+def test_ptufile_and_tttrlib_decode_the_same_real_tags(shared_data, name):
+    path = shared_data / "timetags" / name
+    check_tttrlib(path, path.suffix[1:].upper())
+    if path.suffix == ".ptu":
+        check_ptufile(path)
+
+
+@pytest.mark.parametrize("mode", [2, 3])
+@pytest.mark.parametrize(
+    ("kind", "device"),
+    [(0x00010003, "picoharp"), (0x00010004, "first"), (0x01010004, "later"), (0x00010007, "later")],
+)
+def test_ptufile_decodes_every_kind_of_record_alike(tmp_path, kind, device, mode):
+    content = tag_files.ptu_t3(kind | 0x300, device)
+    if mode == 2:
+        content = tag_files.ptu(
+            words=tag_files.t2_words(device=device),
+            TTResultFormat_TTTRRecType=kind | 0x200,
+            TTResultFormat_BitsPerRecord=32,
+        )
+    (tmp_path / "tags.ptu").write_bytes(content)
+    check_ptufile(tmp_path / "tags.ptu")
 
 
 def test_the_example_hands_a_result_to_perceval(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from lab_driver.bench._assembly.config import BENCH_VERSION, BenchConfig, Entry
 from lab_driver.bench._assembly.protocols import TWO_PHOTON
 from lab_driver.devices.drivers._internal import driver_keys, suggest, validate_settings
 from lab_driver.errors import InputError
-from lab_driver.formats._internal import PathLike, read_text
+from lab_driver.formats._internal import PathLike, is_unicode, read_text
 
 BenchLike = PathLike | Mapping[str, Any] | BenchConfig
 Place = Sequence[str | int]
@@ -40,16 +40,19 @@ def load_bench(bench: BenchLike) -> BenchConfig:
     except RecursionError:
         raise InputError(f"{bench}: not valid TOML: it is nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{bench}: not valid TOML: {error}{_advice(text, str(error))}") from None
+        advice = _advice(text, str(error), is_unicode(bench))
+        raise InputError(f"{bench}: not valid TOML: {error}{advice}") from None
     return parse_bench(content, origin=str(bench), text=text, folder=Path(bench).absolute().parent)
 
 
-def _advice(text: str, error: str) -> str:
+def _advice(text: str, error: str, unicode: bool) -> str:
     found = re.search(r"line (\d+)", error)
     lines = text.splitlines()
     line = lines[min(int(found[1]), len(lines)) - 1].partition("#")[0] if found and lines else ""
     if re.search("[“”„‘’]", line):
         return '; use straight quotes, "like these"'
+    if not unicode and not line.isascii():
+        return "; the file is not in UTF-8, so its letters are misread: save it as UTF-8"
     if "\\" in line:
         return "; write a Windows path in single quotes, or with /"
     if re.search(r"=\s*-?\d+,\d+\s*$", line):
