@@ -100,7 +100,7 @@ def typical(command):
 
 
 def command_rows(folder):
-    for repeats in (1, 3, 10):
+    for repeats in (1, 5, 20):
         write_ptu(path := folder / "tags.ptu", repeats)
         ours = [[*COUNT, path, "--workers", "1"], [*COUNT, path]]
         theirs = [[sys.executable, "-c", code, path] for code in LOADERS.values()]
@@ -109,6 +109,7 @@ def command_rows(folder):
 
 def start_rows(folder):
     (path := folder / "tiny.csv").write_text("channel,time_ps\n1,0\n2,400\n1,9000\n")
+    run([*COUNT, path])
     for use in ("first, with compilation", "every later one"):
         caches = [folder / f"cache{n}" for n in range(3)]
         times = [run([*COUNT, path], NUMBA_CACHE_DIR=str(cache))[0] for cache in caches]
@@ -118,6 +119,9 @@ def start_rows(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        # Every installed package has its byte code, so a checkout gets it too.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
         _harness.publish(
             __file__,
             "Reading files",

@@ -1,14 +1,17 @@
 """The commands ``dip``, ``spectrum`` and ``export``."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from lab_driver.cli._common import JsonOption, emit, warn
+from lab_driver.cli._common import JsonOption, emit
 from lab_driver.cli._reading import COUNT_TABLES, CURVES, reads
-from lab_driver.errors import InputError
+from lab_driver.errors import InputError, LabDriverWarning
 from lab_driver.formats import ReadOptions
 
 FileArgument = Annotated[Path, typer.Argument(metavar="FILE")]
@@ -16,6 +19,26 @@ PlotOption = Annotated[
     Path | None, typer.Option(help="Also draw it, in this PDF, SVG or PNG file.")
 ]
 _BY_NAME = "by name, or counted from 1."
+_MOST_NAMED_LINES = 20
+
+
+@contextmanager
+def _warnings_noted() -> Iterator[list[str]]:
+    """Yield a list of the warnings, which are also shown as they come."""
+    noted, show = list[str](), warnings.showwarning
+
+    def note(message: Warning | str, *place: Any) -> None:
+        noted.append(str(message))
+        show(message, *place)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield noted
+
+
+def _warn(*messages: str) -> None:
+    for message in messages:
+        warnings.warn(message, LabDriverWarning, stacklevel=2)
 
 
 @reads(CURVES)
@@ -50,44 +73,34 @@ def dip(
     from lab_driver.formats import read_dip, read_spectrum
     from lab_driver.formats._internal import to_json
     from lab_driver.optics import Envelope
-    from lab_driver.optics._internal import mended
 
     if len(spectra or ()) > 2:
         raise InputError("--spectrum is given once for like photons, or else twice")
-    scan = read_dip(file, position=position, counts=counts, options=reading)
-    paths = spectra or []
-    lines = [read_spectrum(path, options=replace(reading, from_line=None)) for path in paths]
-    warn(
-        remarks := [
-            f"{path}: {fault}"
-            for path, line in zip(paths, lines, strict=True)
-            for fault in mended(line)[1]
-        ]
-    )
-    kind: Any = "anticorrelated" if anticorrelated else "independent"
-    envelope = Envelope.from_spectra(lines[0], lines[-1], kind) if lines else None
-    try:
-        fit = fit_dip(scan.position, scan.counts, envelope)
-        warn(fit.warnings)
-        names = ("visibility", "centre", "fwhm", "baseline", *["slope"] * bool(fit.slope))
-        figures = {name: getattr(fit, name) for name in names}
-        if reflectivity is not None:
-            figures["gamma"] = fit.gamma(reflectivity)
-        if gamma is not None:
-            figures["reflectivity"] = fit.reflectivity(gamma)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
-    said, remarks = [*remarks, *fit.warnings], []
-    if unit and scan.unit and unit != scan.unit:
-        remarks.append(f"{file}: the positions are labelled {scan.unit}, and taken as {unit}")
-    unit = unit or scan.unit
-    if scan.dropped_lines:
-        dropped = ", ".join(map(str, scan.dropped_lines[:20])) + ", ..." * bool(
-            scan.dropped_lines[20:]
-        )
-        remarks.append(f"{file}: dropped {len(scan.dropped_lines)} junk rows, at lines {dropped}")
-    if unit is None:
-        remarks.append(f"{file}: the positions have no unit; name it with --unit")
+    with _warnings_noted() as noted:
+        scan = read_dip(file, position=position, counts=counts, options=reading)
+        if dropped := scan.dropped_lines:
+            named = ", ".join(map(str, dropped[:_MOST_NAMED_LINES]))
+            more = ", ..." * (len(dropped) > _MOST_NAMED_LINES)
+            _warn(f"{file}: dropped {len(dropped)} junk rows, at lines {named}{more}")
+        if unit and scan.unit and unit != scan.unit:
+            _warn(f"{file}: the positions are labelled {scan.unit}, and taken as {unit}")
+        if (unit := unit or scan.unit) is None:
+            _warn(f"{file}: the positions have no unit; name it with --unit")
+        whole_file = replace(reading, from_line=None)
+        lines = [read_spectrum(path, options=whole_file) for path in spectra or ()]
+        kind: Any = "anticorrelated" if anticorrelated else "independent"
+        envelope = Envelope.from_spectra(lines[0], lines[-1], kind) if lines else None
+        try:
+            fit = fit_dip(scan.position, scan.counts, envelope)
+            _warn(*fit.warnings)
+            names = ("visibility", "centre", "fwhm", "baseline", *["slope"] * bool(fit.slope))
+            figures = {name: getattr(fit, name) for name in names}
+            if reflectivity is not None:
+                figures["gamma"] = fit.gamma(reflectivity)
+            if gamma is not None:
+                figures["reflectivity"] = fit.reflectivity(gamma)
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
     payload = {"points": len(scan.counts), "unit": unit or "unknown", **figures}
     payload |= {"reduced_chi2": fit.reduced_chi2, "dropped_lines": scan.dropped_lines}
     payload |= {"expected_fwhm_fs": envelope.fwhm_fs} if envelope else {}
@@ -95,8 +108,7 @@ def dip(
         from lab_driver.report._internal import draw_dip, save_figure
 
         payload["plot"] = str(save_figure(draw_dip(scan.position, scan.counts, fit, unit), plot))
-    warn(remarks)
-    emit(as_json, to_json(payload | {"warnings": said + remarks}), _listing(payload))
+    emit(as_json, to_json(payload | {"warnings": noted}), _listing(payload))
 
 
 def _listing(payload: dict[str, Any]) -> str:
@@ -120,14 +132,12 @@ def spectrum(
     from lab_driver.formats._internal import to_json
     from lab_driver.optics._internal import mended, offset_of
 
-    found = read_spectrum(file, column=column, options=reading)
+    with _warnings_noted() as noted:
+        found = read_spectrum(file, column=column, options=reading)
+        if offset := offset_of(found):
+            _warn(f"{file}: the line stands on a flat offset of {offset:.4g}, which was taken off")
     axis, values = found.wavelength_nm, found.intensity
-    (sound, faults), offset = mended(found), offset_of(found)
-    light, remarks = sound.intensity - offset, [f"{file}: {fault}" for fault in faults]
-    if offset:
-        remarks.append(
-            f"{file}: the line stands on a flat offset of {offset:.4g}, which was taken off"
-        )
+    light = mended(found)[0].intensity - offset
     centroid = float(axis @ light / light.sum()) if light.sum() > 0 else 0.0
     payload = {
         "points": len(axis),
@@ -143,9 +153,8 @@ def spectrum(
     if plot:
         from lab_driver.report._internal import draw_spectra, save_figure
 
-        payload["plot"] = str(save_figure(draw_spectra([found]), plot))
-    warn(remarks)
-    emit(as_json, to_json(payload | {"warnings": remarks}), _listing(payload))
+        payload["plot"] = str(save_figure(draw_spectra([mended(found)[0]]), plot))
+    emit(as_json, to_json(payload | {"warnings": noted}), _listing(payload))
 
 
 @reads(COUNT_TABLES)

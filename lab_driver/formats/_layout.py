@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 
+from lab_driver.errors import InputError
 from lab_driver.formats._numbers import looks_numeric
 
 Row = tuple[int, list[str]]
@@ -60,6 +61,26 @@ def split_line(line: str, separator: str) -> list[str]:
         except csv.Error:
             pass
     return line.split(separator)
+
+
+def split_lines(path: object, lines: Iterator[tuple[int, str]], separator: str) -> Iterator[Row]:
+    """Yield the cells of each numbered line that is not empty."""
+    opens_quote = re.compile(f'{separator} *"(?:[^"]|"")*+$')
+    for number, line in lines:
+        if '"' not in line and separator != " ":
+            if line:
+                yield number, line.split(separator)
+            continue
+        # A spreadsheet's cell may hold line breaks.
+        if line.count('"') % 2 and opens_quote.search(line) and not COMMENT.match(line):
+            for _, more in islice(lines, 20):
+                line += " " + more
+                if more.count('"') % 2:
+                    break
+            else:
+                raise InputError(f"{path}, line {number}: a quotation mark is never closed")
+        if line:
+            yield number, split_line(line, separator)
 
 
 def find_separator(lines: list[str]) -> str:

@@ -37,18 +37,17 @@ _COLUMNS_LINE = re.compile(r"\s*Columns? \d+(?: (?:through|and|to) \d+)?:?\s*")
 _FACTOR_LINE = re.compile(rf"\s*({_POINTED})\s+\*\s*")
 _NEGATIVE = re.compile(r"(?<![^\s,;\"])\(\d+\.\d+(?:[eE][-+]?\d+)?\)")
 _NEGATIVE_WITH_COMMA = re.compile(r"(?:^|(?<=[;\t]))\(\d+,\d+\)(?=[;\t]|$)", re.MULTILINE)
-_ELLIPSIS = re.compile(r"[…⋮⋱]|\.\.\.|<<\d+>>")
+_ELLIPSIS = re.compile(r"(?<![a-zA-Z.])(?:[…⋮⋱]|\.\.\.)|<<\d+>>")
 
 
 def read_printed(path: Path, options: ReadOptions, is_text: bool) -> tuple[Matrix, list[str]]:
     """Return the matrix in a text file or a workbook, and the names of its columns, if any."""
     lines = [line for _, line in Lines(path, options.encoding)] if is_text else []
     lines = [("" if _is_aside(line) else line) for line in lines]
-    # MATLAB continues a line after three dots, and the others leave out entries there.
-    text = re.sub(r"(?<=\S) *\.\.\. *\n", " ", "\n".join(lines))
-    if found := next(
-        (m for m in _ELLIPSIS.finditer(text) if not text[: m.start()][-1:].isalpha()), None
-    ):
+    text = "\n".join(lines)
+    if "[[" not in text:  # MATLAB continues a line after three dots, where NumPy leaves some out.
+        text = re.sub(r"(?<=\S) *\.\.\. *\n", " ", text)
+    if found := _ELLIPSIS.search(text):
         raise InputError(
             f"{path}, line {_line_at(text, found.start())}: entries were left out when it was "
             "printed; print the whole matrix, or save it as .npy or .mat"

@@ -14,7 +14,6 @@ from typing import Any
 from lab_driver.errors import InputError
 from lab_driver.formats._clean import Scanner, Stretch
 from lab_driver.formats._layout import (
-    COMMENT,
     Row,
     column_key,
     find_header,
@@ -24,6 +23,7 @@ from lab_driver.formats._layout import (
     is_comment,
     is_worded,
     split_line,
+    split_lines,
     starts_data,
     take_sample,
     trimmed,
@@ -333,32 +333,13 @@ class Rows:
         self.separator = find_separator(top)
         lines = Lines(self.path, self.options.encoding)
         self._lines = None if rewrite else lines
-        return self._split_lines(numbered(lines))
+        return split_lines(self.path, numbered(lines), self.separator)
 
     def _chosen(self, numbered: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
         first, last = self.options.from_line, self._last_line
         if first:
             numbered = dropwhile(lambda each: each[0] < first, numbered)
         return takewhile(lambda each: each[0] <= last, numbered) if last else numbered
-
-    def _split_lines(self, lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
-        separator = self.separator
-        opens_quote = re.compile(f'{separator} *"(?:[^"]|"")*+$')
-        for number, line in lines:
-            if '"' not in line and separator != " ":
-                if line:
-                    yield number, line.split(separator)
-                continue
-            # A spreadsheet's cell may hold line breaks.
-            if line.count('"') % 2 and opens_quote.search(line) and not COMMENT.match(line):
-                for _, more in islice(lines, 20):
-                    line += " " + more
-                    if more.count('"') % 2:
-                        break
-                else:
-                    raise self.error(number, "a quotation mark is never closed")
-            if line:
-                yield number, split_line(line, separator)
 
     def _fit_width(self, row: Row) -> None:
         line, cells = row

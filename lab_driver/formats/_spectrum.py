@@ -16,7 +16,7 @@ from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._table import Table, too_few_rows
 from lab_driver.formats._text import PathLike, shown, tell, warn
 from lab_driver.optics import Spectrum
-from lab_driver.optics._internal import LIGHT_NM_PER_FS
+from lab_driver.optics._internal import LIGHT_NM_PER_FS, mended
 
 _NM_PER_UNIT = {"nm": 1.0, "um": 1e3, "m": 1e9, "angstrom": 0.1}
 _NM_TIMES_UNIT = {
@@ -151,6 +151,8 @@ def read_spectrum(
 ) -> Spectrum:
     """Read a spectrometer's export, or any table of an axis and values.
 
+    Hot pixels, saturation and a line that is cut off are warned of.
+
     Parameters
     ----------
     path : path
@@ -175,6 +177,8 @@ def read_spectrum(
     wavelength_nm, density = read_axis(table, axis)
     spectrum = as_spectrum(table, wavelength_nm, density * read_levels(table, chosen))
     tell(path, table.reading())
+    for fault in mended(spectrum)[1]:
+        warn(f"{path}: {fault}")
     return spectrum
 
 

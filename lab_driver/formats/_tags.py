@@ -27,7 +27,6 @@ from lab_driver.formats._text import (
     tell,
     warn,
 )
-from lab_driver.formats._text_tags import open_table
 from lab_driver.formats._tttr import open_picoquant
 
 TAGS_VERSION = 1
@@ -63,6 +62,8 @@ def open_tags(path: PathLike, options: ReadOptions) -> TagSource:
         tags = partial(_tag_records.decode_plain, path, _QUTAG_HEADER, tick)
         return TagSource(f"qutools records, with a tick of {float(tick):g} ps", tags)
     if kind == "text" and (start.startswith(_ZIP) or not _is_hex(path, options)):
+        from lab_driver.formats._text_tags import open_table  # Binary files start sooner without.
+
         return open_table(path, options)
     if options.tick_ps:
         warn(f"{path}: its format has a fixed tick, so --tick is not used")
