@@ -2,7 +2,9 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from lab_driver.bench import simulated_bench, write_bench_file
+from lab_driver.bench import Bench, Request, simulated_bench, write_bench_file
+from lab_driver.bench._jobs.engine import run_plan
+from lab_driver.runs import Recording
 
 QUICK = {"repetitions": 2, "points": 11}
 FLAWS = {
@@ -30,3 +32,20 @@ def programmable_bench(modes, scheme, **simulation):
         content = tomllib.loads(file.read_text(encoding="utf-8"))
     content["measurement"] |= QUICK | {"singles_s": 5, "dwell_s": 4}
     return content | {"simulation": simulation}
+
+
+def with_plates(content, outer="qwp", analyser="splitter"):
+    """Change the analysers of a polarized bench, and the plate beside each source and analyser."""
+    for name, rotator in content["rotators"].items():
+        if name.startswith(("input", "output")) and name.startswith("input") == name.endswith("_a"):
+            rotator["plate"] = outer
+    for output in content["polarization"]["outputs"]:
+        output["analyser"] = analyser
+    return content
+
+
+def record(content, protocol="two-photon"):
+    """Run a bench's protocol without a folder or a fit; return the recording and the table."""
+    with Bench(content, protocol=protocol) as lab:
+        run_plan(lab.procedure.plan(lab, Request()), [recording := Recording()])
+        return recording, lab.table

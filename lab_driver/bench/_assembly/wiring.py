@@ -80,4 +80,12 @@ def _placements(counter: CounterSettings, outputs: Ports) -> tuple[Ports, ...]:
             )
     if any(first == second for first, second in combinations(placements, 2)):
         raise ValueError("counter.placements: a placement is listed twice")
+    tied = set(placements[0])
+    for _ in placements:
+        tied.update(*(each for each in placements if not tied.isdisjoint(each)))
+    if loose := {port for each in placements for port in each} - tied:
+        raise ValueError(
+            f"counter.placements: nothing ties output {min(loose) + 1} to output {min(tied) + 1}; "
+            "let each placement share two outputs with another"
+        )
     return placements
