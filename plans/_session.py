@@ -87,7 +87,8 @@ class Session:
         self.recording = Recording.replay(documents, sorting)
         self._resume_from = None if resume_from is None else str(resume_from)
         self.passed: list[Point] = []
-        self.counted_s = self.expected_s = 0.0
+        self.counted_s = self.expected_s = self._progress = self._shown_s = 0.0
+        self._open_ended = False
         self.label = Label("protocol", step="", point="", route="", states="{}", progress=0.0)
         self._note = Label("notes", note="")
         self._sent: dict[Any, object] = {}
@@ -136,6 +137,7 @@ class Session:
         }
         if self.recording.starts:
             self._refuse_other_wiring()
+        self._open_ended = bool(plan_args.get("target_error"))
         outcome: list[T] = []
 
         def inner() -> MsgGenerator[None]:
@@ -218,15 +220,24 @@ class Session:
         self, devices: Sequence[Any], stream: str, step: str, key: str, setting: Route | Setting
     ) -> MsgGenerator[None]:
         """Trigger and read devices into a labelled event."""
-        progress = min(1.0, self.counted_s / self.expected_s) if self.expected_s else 0.0
         setting = _as_setting(setting)
         route, states = format_route(setting.route), setting.states_json
         self.label.values.update(
-            step=step, point=key, route=route, states=states, progress=progress
+            step=step, point=key, route=route, states=states, progress=self._advance()
         )
         router = [self.router] if isinstance(self.router, Readable) else []
         yield from bps.trigger_and_read([self.label, *router, *devices], stream)
         yield from bps.checkpoint()
+
+    def _advance(self) -> float:
+        """Return the progress. When more work turns up it slows down, and never goes back."""
+        # Rounds towards a target error cannot be foreseen, so as much again is kept in reserve.
+        left_s = self.expected_s * (1 + self._open_ended) - self._shown_s
+        if left_s > 0:
+            step = min((self.counted_s - self._shown_s) / left_s, 1.0)
+            self._progress += (1 - self._progress) * step
+            self._shown_s = self.counted_s
+        return self._progress
 
     def count(
         self,

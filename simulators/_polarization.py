@@ -23,6 +23,8 @@ class Waveplates:
     leak : float
         The share of the wrong polarization that a polarizer or a polarizing splitter passes.
     seed : int
+    scrambled : bool
+        Whether each input's fibre brings a random polarization to its plates, in place of H.
 
     Attributes
     ----------
@@ -35,7 +37,13 @@ class Waveplates:
     """
 
     def __init__(
-        self, wiring: Wiring, zero_error_deg: float, retardance_error: float, leak: float, seed: int
+        self,
+        wiring: Wiring,
+        zero_error_deg: float,
+        retardance_error: float,
+        leak: float,
+        seed: int,
+        scrambled: bool = False,
     ) -> None:
         none = (PortOptics(),) * wiring.ports
         self._preparers, self._analysers = wiring.preparers or none, wiring.analysers or none
@@ -43,6 +51,10 @@ class Waveplates:
         self.angles_deg = dict.fromkeys(wiring.rotators, 0.0)
         spreads = (zero_error_deg, retardance_error)
         self.errors = {name: rng.normal(0, spreads) for name in wiring.rotators}
+        states = (
+            rng.normal(size=(wiring.ports, 2, 2)) @ [1, 1j] if scrambled else [_H] * wiring.ports
+        )
+        self._arriving = states / np.linalg.norm(states, axis=1, keepdims=True) + 0j
         analysed = all(port.analyser for port in self._analysers)
         self.rays_per_detector = 1 if analysed and not leak else 2
 
@@ -58,7 +70,7 @@ class Waveplates:
 
     def prepared(self, port: int) -> Matrix:
         """Return the H and V amplitudes of the light that enters an input."""
-        return self._passed(self._preparers[port], _H.astype(complex))
+        return self._passed(self._preparers[port], self._arriving[port])
 
     def rays(self, leaving: Matrix, placement: tuple[int, ...]) -> Matrix:
         """Return every detector's first ray, then any second ones, from each output's H and V."""

@@ -56,6 +56,7 @@ class SimulationSettings(Section):
     cable_spread_ps: Annotated[Whole, Field(ge=0, le=10**8)] = 8000
     plate_zero_error_deg: NonNegative = 0.0
     retardance_error: Fraction = 0.0
+    scrambled_polarization: bool = False
     polarizer_leak: Annotated[NonNegative, Field(le=0.5)] = 0.0
     reflectivity_error: Fraction = 0.0
     static_phase_error_rad: NonNegative = 0.0
@@ -123,7 +124,7 @@ class OpticalTable:
         self.plates: Waveplates | None = None
         if wiring.preparers or wiring.analysers:
             errors = given.plate_zero_error_deg, given.retardance_error, given.polarizer_leak
-            self.plates = Waveplates(wiring, *errors, given.seed)
+            self.plates = Waveplates(wiring, *errors, given.seed, given.scrambled_polarization)
         rays = self.plates.rays_per_detector if self.plates else 1
         self.detector_of_ray = np.tile(np.arange(self.detectors), rays)
         truth = np.random.default_rng([given.seed, 0])

@@ -7,6 +7,9 @@ from ._assembly.protocols import Request as Request
 from ._assembly.protocols import Scattershot as Scattershot
 from ._assembly.protocols import TwoPhoton as TwoPhoton
 from ._assembly.template import write_bench_file as write_bench_file
+from ._jobs.align import hom as hom
+from ._jobs.align import move as move
+from ._jobs.align import rates as rates
 from ._jobs.characterize import characterize as characterize
 from ._jobs.check import Finding as Finding
 from ._jobs.check import check as check

@@ -13,6 +13,7 @@ import typer
 
 from lab_driver import __version__
 from lab_driver.cli import (
+    _align,
     _characterize,
     _check,
     _count,
@@ -27,6 +28,7 @@ from lab_driver.cli._common import say, warn
 from lab_driver.errors import InputError, LabDriverError, LabDriverWarning
 
 _COMMANDS: dict[str, Sequence[Callable[..., None]]] = {
+    "Align": (_align.rates, _align.move, _align.hom),
     "Characterize": (
         _characterize.demo,
         _characterize.init,
@@ -63,7 +65,9 @@ def _build(wanted: Sequence[str] = ()) -> typer.Typer:
     commands = [(panel, command) for panel, own in _COMMANDS.items() for command in own]
     chosen = [each for each in commands if each[1].__name__.replace("_", "-") in wanted]
     for panel, command in chosen or commands:
-        built.command(rich_help_panel=panel)(command)
+        # A negative position is no option.
+        settings = {"ignore_unknown_options": command is _align.move}
+        built.command(rich_help_panel=panel, context_settings=settings)(command)
     return built
 
 

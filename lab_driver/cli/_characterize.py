@@ -12,10 +12,12 @@ from lab_driver.cli._common import (
     OutOption,
     ProtocolName,
     SeedOption,
+    ViewOption,
     emit,
     progress,
     say,
     table,
+    viewing,
     warn,
 )
 from lab_driver.cli._reading import COUNT_TABLES, reads
@@ -57,6 +59,7 @@ def demo(
     ] = None,
     out: OutOption = None,
     live: LiveOption = False,
+    view: ViewOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Characterize a hidden, simulated interferometer."""
@@ -64,7 +67,7 @@ def demo(
     from lab_driver.formats._internal import new_run_path
 
     out = out or new_run_path("demo")
-    with progress() as update:
+    with viewing(out if view else None), progress() as update:
         outcome = bench.demo(
             modes,
             protocol=protocol,
@@ -114,6 +117,7 @@ def characterize(
         bool, typer.Option("--dry-run", help="Check the limits and estimate the duration.")
     ] = False,
     live: LiveOption = False,
+    view: ViewOption = False,
     tiled: Annotated[
         str | None,
         typer.Option(
@@ -141,7 +145,7 @@ def characterize(
     watcher = (
         _figure(out) if live and out else LiveAnalysis(_tell(), interval_s=_ESTIMATE_INTERVAL_S)
     )
-    with progress() as update:
+    with viewing(out if view else None), progress() as update:
         outcome = assembly.characterize(
             bench,
             out,

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -48,6 +48,18 @@ def progress() -> Iterator[Callable[[str, float, float], None]]:
 
     with ProgressDisplay() as display:
         yield display.update
+
+
+ViewOption = Annotated[bool, typer.Option("--view", help="Follow it in a browser.")]
+
+
+def viewing(folder: Path | None) -> AbstractContextManager[None]:
+    """Show a run's folder in a browser during a ``with`` block, if there is a folder."""
+    if folder is None:
+        return nullcontext()
+    from lab_driver.viewer._internal import beside
+
+    return beside(folder, say)
 
 
 WorkersOption = Annotated[

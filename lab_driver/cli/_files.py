@@ -68,7 +68,8 @@ def dip(
     plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Fit one measured Hong-Ou-Mandel scan."""
+    """Fit one measured Hong-Ou-Mandel scan: a file, or a run of hom."""
+    from lab_driver import offline
     from lab_driver.characterization import fit_dip
     from lab_driver.formats import read_dip, read_spectrum
     from lab_driver.formats._internal import to_json
@@ -77,7 +78,14 @@ def dip(
     if len(spectra or ()) > 2:
         raise InputError("--spectrum is given once for like photons, or else twice")
     with _warnings_noted() as noted:
-        scan = read_dip(file, position=position, counts=counts, options=reading)
+        run = offline.load_dip(file) if (file / "run.json").is_file() else None
+        if run is None:
+            scan = read_dip(file, position=position, counts=counts, options=reading)
+        elif position or counts:
+            raise InputError(f"{file}: is a run, and --position and --counts are for files")
+        else:
+            scan = run.scan
+            _warn(*run.warnings)
         if dropped := scan.dropped_lines:
             named = ", ".join(map(str, dropped[:_MOST_NAMED_LINES]))
             more = ", ..." * (len(dropped) > _MOST_NAMED_LINES)
@@ -90,6 +98,7 @@ def dip(
         lines = [read_spectrum(path, options=whole_file) for path in spectra or ()]
         kind: Any = "anticorrelated" if anticorrelated else "independent"
         envelope = Envelope.from_spectra(lines[0], lines[-1], kind) if lines else None
+        envelope = envelope or (run.envelope if run else None)
         try:
             fit = fit_dip(scan.position, scan.counts, envelope)
             _warn(*fit.warnings)
@@ -104,6 +113,9 @@ def dip(
     payload = {"points": len(scan.counts), "unit": unit or "unknown", **figures}
     payload |= {"reduced_chi2": fit.reduced_chi2, "dropped_lines": scan.dropped_lines}
     payload |= {"expected_fwhm_fs": envelope.fwhm_fs} if envelope else {}
+    if run:
+        payload |= {"outputs": [port + 1 for port in run.outputs], "run": str(file.absolute())}
+        payload |= {"angles_deg": run.angles_deg} if run.angles_deg else {}
     if plot:
         from lab_driver.report._internal import draw_dip, save_figure
 

@@ -5,6 +5,8 @@ from ._count import FileCounts as FileCounts
 from ._count import count_files as count_files
 from ._difference import Change as Change
 from ._difference import Difference as Difference
+from ._dip import MeasuredDip as MeasuredDip
+from ._dip import load_dip as load_dip
 from ._export import export as export
 from ._listing import RunSummary as RunSummary
 from ._listing import list_runs as list_runs

@@ -24,6 +24,8 @@ def read_point(
     counter = about["counter"]
     configuration = descriptor.get("configuration", {}).get(counter, {}).get("data", {})
     singles = np.asarray(field(data, counter, "singles"), dtype=float)
+    pairs = np.asarray(field(data, counter, "pairs"), dtype=float)
+    pair_keys = (f"{counter}_pairs", f"{counter}-pairs")
     period_ps = field(configuration, counter, "pulse_period_ps", 0)
     window_ps = field(configuration, counter, "window_ps", 0)
     slots = 1 + 2 * (window_ps // period_ps) if period_ps else 0
@@ -43,9 +45,10 @@ def read_point(
         duration_s=float(field(data, counter, "duration_s")),
         channels=channels,
         singles=singles,
-        pairs=np.asarray(field(data, counter, "pairs"), dtype=float),
+        pairs=pairs,
         chance_window_s=1e-12 * (slots * period_ps or 2 * window_ps),
-        data=data,
+        # As lists, the pairs of a large run would take more memory than all the rest.
+        data={key: pairs if key in pair_keys else value for key, value in data.items()},
         heralds=heralds,
         patterns=_by_mask(field(data, counter, "patterns"), channels) if heralds else {},
         problem=_find_mismatch(setting, data, about["router"], wiring),

@@ -3,6 +3,9 @@ from ._follow import Follower as Follower
 from ._follow import last_document as last_document
 from ._load import load_run as load_run
 from ._log import Document as Document
+from ._one_dip import HOM as HOM
+from ._one_dip import clearest_pair as clearest_pair
+from ._one_dip import on_reference as on_reference
 from ._points import DARK as DARK
 from ._points import FRINGE as FRINGE
 from ._points import KEY as KEY
@@ -23,6 +26,7 @@ from ._recording import METADATA_VERSION as METADATA_VERSION
 from ._scattershot import HeraldedCounts as HeraldedCounts
 from ._scattershot import scanned_pairs as scanned_pairs
 from ._setting import States as States
+from ._sorting import ONE_DIP_SORTING as ONE_DIP_SORTING
 from ._store import is_run as is_run
 from ._store import log_files as log_files
 from ._store import read_manifest as read_manifest

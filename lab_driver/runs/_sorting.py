@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lab_driver.characterization import Measurements, Result
 from lab_driver.optics import Spectrum
+from lab_driver.runs._one_dip import HOM, one_dip_measurements
 from lab_driver.runs._points import Point
 from lab_driver.runs._scattershot import bias_warnings, scattershot_measurements
 from lab_driver.runs._two_photon import two_photon_measurements
@@ -35,4 +36,5 @@ class Sorting:
 
 PAIR_SORTING = Sorting("two-photon", two_photon_measurements)
 HERALDED_SORTING = Sorting("scattershot", scattershot_measurements, True, bias_warnings)
-SORTINGS = {sorting.name: sorting for sorting in (PAIR_SORTING, HERALDED_SORTING)}
+ONE_DIP_SORTING = Sorting(HOM, one_dip_measurements)
+SORTINGS = {each.name: each for each in (PAIR_SORTING, HERALDED_SORTING, ONE_DIP_SORTING)}

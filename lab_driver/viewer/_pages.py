@@ -92,7 +92,9 @@ class Pages:
         estimate = None
         if protocol in _CHARACTERIZATIONS and watch.point:
             estimate = self.estimator.latest(run.path, next(iter(starts)), watch.documents)
-        remarks = [watch.damage, *watch.recording.warnings, *(estimate or {}).get("warnings", ())]
+        # While one aligns, the light comes and goes without fault.
+        noted = [] if protocol == "rates" else watch.recording.warnings
+        remarks = [watch.damage, *noted, *(estimate or {}).get("warnings", ())]
         return {
             "state": self._macros.state(run, watch, time.time() - watch.last_time),
             "warnings": self._macros.warnings(list(dict.fromkeys(filter(None, remarks)))),

@@ -63,7 +63,7 @@ class Watch:
 
     def _take_point(self, point: Point) -> None:
         self.point, self._figures = point, None
-        pairs_hz = point.true_pairs / point.duration_s
+        pairs_hz = float(np.triu(point.pairs, 1).sum()) / point.duration_s
         self._history.append((self.last_time, pairs_hz))
         self.best_pairs_hz = max(self.best_pairs_hz, pairs_hz)
         if point.step in (SEARCH, SCAN) and point.problem is None:

@@ -219,6 +219,16 @@ class Bench:
             self._cleanup.callback(_quietly, self._devices[name].stop)
         return self._devices[name]
 
+    def axis(self, name: str) -> DelayStage | WaveplateRotator:
+        """Return the stage or the rotator of this name."""
+        names = [e.name for e in self._entries.values() if e.kind in ("stage", "rotator")]
+        if name not in names:
+            known = ", ".join(names) or "none"
+            raise InputError(
+                f"{self.config.origin}: has no stage or rotator {name}; it has {known}"
+            )
+        return self.device(name)
+
     def _entry(self, name: str) -> Entry:
         if name not in self._entries:
             raise InputError(f"{self.config.origin}: the bench has no {name}")
