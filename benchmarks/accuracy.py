@@ -6,8 +6,8 @@ import _harness
 import numpy as np
 from scipy.stats import ortho_group
 
-from lab_driver.characterization import _stepwise, analyze
-from lab_driver.characterization._shape import Envelopes
+from lab_driver.characterization import analyze
+from lab_driver.characterization._internal import quick_estimate
 from lab_driver.optics import frobenius_error, haar_unitary
 from lab_driver.simulators import simulate_counts
 
@@ -99,8 +99,7 @@ def stepwise():
     for seed in range(200):
         truth = haar_unitary(5, seed)
         counts = simulate_counts(truth, seed=seed, singles=1e7, pairs=1e6)
-        steps = _stepwise.estimate(counts, Envelopes(counts, "independent"), "stepwise")
-        errors.append(frobenius_error(steps.unitary, truth))
+        errors.append(frobenius_error(quick_estimate(counts, "stepwise")[0], truth))
     return (
         "The published procedure, at 5 Haar ports with 10⁷ singles an entry and 10⁶ pairs a delay, "
         f"has a median error of {np.median(errors):.4f} over 200 trials; the worst is "

@@ -1,15 +1,21 @@
 """The one entry to every method."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
 
 from lab_driver._types import Progress
-from lab_driver.characterization import _coverage, _joint, _stepwise
+from lab_driver.characterization._choice.choose import ModelName, fit_all
+from lab_driver.characterization._choice.faults import judge
+from lab_driver.characterization._data.exclude import without_named
+from lab_driver.characterization._data.validate import validate
+from lab_driver.characterization._joint import joint_result
 from lab_driver.characterization._measurements import Measurements
+from lab_driver.characterization._overlap.envelopes import EnvelopeKind, Envelopes
 from lab_driver.characterization._result import Result
-from lab_driver.characterization._shape import EnvelopeKind, Envelopes
+from lab_driver.characterization._stepwise.procedure import stepwise_result
 from lab_driver.errors import InputError
 
 Method = Literal["joint", "stepwise", "laing-obrien", "gaussian", "uncalibrated"]
@@ -25,8 +31,10 @@ def analyze(
     envelope: EnvelopeKind = "independent",
     seed: int = 0,
     progress: Progress | None = None,
+    model: ModelName = "auto",
+    exclude: Iterable[str] = (),
 ) -> Result:
-    """Return the unitary that some counts imply, with its error bars.
+    """Return the transfer matrix that some counts imply, with its error bars.
 
     Parameters
     ----------
@@ -39,29 +47,44 @@ def analyze(
         method takes its error bars from the Fisher information, and the others give none.
     envelope : {"independent", "anticorrelated", "measured"}
         The shape of the dips: from the spectra of independent photons or of a pair from a
-        continuous pump, or from the reference splitter.
+        continuous pump, or from the reference splitter. Unless the model is "unitary", the dips
+        correct it.
     seed : int
     progress : callable, optional
         Called as ``progress(label, done, total)``.
+    model : {"auto", "unitary", "lossy"}
+        "auto" fits the flaws that the data show, and allows for the others in the systematic
+        error. "unitary" takes the bench as ideal, and needs the whole device. "lossy" is "auto"
+        with the matrix not held near a unitary.
+    exclude : iterable of str
+        What to leave out, such as "scan 1,2", "input 3" or "output 2". Ports count from 1 here.
 
     Raises
     ------
     InputError
-        If the counts do not determine the matrix. The message names what is missing.
+        If the data are malformed, or do not determine what was asked for. The message names what is
+        missing.
     """
     if method not in get_args(Method):
         raise InputError(f"the method is one of {', '.join(get_args(Method))}, not {method!r}")
     if bootstrap is not None and not 0 <= bootstrap <= _MOST_REPLICATES:
         raise InputError(f"bootstrap must be from 0 to {_MOST_REPLICATES}, not {bootstrap}")
+    if model not in get_args(ModelName):
+        raise InputError(f"the model is one of {', '.join(get_args(ModelName))}, not {model!r}")
+    if method != "joint" and model == "lossy":
+        raise InputError(f"the method {method} finds a unitary; a lossy matrix needs the joint one")
     for each in filter(None, (measurements, measurements.calibration)):
-        _coverage.validate(each)
-    envelopes, rng = Envelopes(measurements, envelope), np.random.default_rng(seed)
+        validate(each)
+    measurements, notes = without_named(measurements, exclude)
+    envelopes = Envelopes(measurements, envelope, adapt=method == "joint" and model != "unitary")
+    rng = np.random.default_rng(seed)
     if method == "joint":
-        return _joint.joint_result(measurements, envelopes, bootstrap, rng, progress)
+        result = joint_result(measurements, envelopes, model, bootstrap, rng, progress)
+        return replace(result, warnings=(*result.warnings, *notes))
     if bootstrap is None:
         bootstrap = 200 if measurements.modes <= 12 else 30
-    result = _stepwise.stepwise_result(measurements, envelopes, method, bootstrap, rng, progress)
+    result = stepwise_result(measurements, envelopes, method, bootstrap, rng, progress)
     # Whether any unitary explains the counts does not depend on the estimator.
-    p_value, faults = _joint.judge(*_joint.fit_all(measurements, envelopes), [])
-    warnings = (*faults, *result.warnings)
+    p_value, faults = judge(*fit_all(measurements, envelopes, "unitary"), "unitary")
+    warnings = (*faults, *envelopes.notes, *result.warnings, *notes)
     return replace(result, model_fits=not faults, p_value=p_value, warnings=warnings)

@@ -7,13 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lab_driver._types import Floats
-from lab_driver.characterization import _errors, _joint, _kernel
-from lab_driver.characterization._blocks import Block
+from lab_driver._types import Floats, Indices
+from lab_driver.characterization._choice.choose import ModelName, fit_all
+from lab_driver.characterization._choice.rivals import LIKELY
+from lab_driver.characterization._choice.solution import assemble
+from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._dip import Curves
-from lab_driver.characterization._likelihood import Likelihood, invert
-from lab_driver.characterization._measurements import Measurements
-from lab_driver.characterization._shape import EnvelopeKind, Envelopes
+from lab_driver.characterization._errors.bars import steadied
+from lab_driver.characterization._errors.budget import Statistical, norm
+from lab_driver.characterization._fit.information import Information
+from lab_driver.characterization._measurements import Measurements, Scan, Singles
+from lab_driver.characterization._overlap.envelopes import EnvelopeKind, Envelopes
+from lab_driver.errors import InputError
 
 _OFFSETS_FWHM = (-2.0, -0.5, 0.0, 0.5, 2.0)
 _ITERATIONS = 40
@@ -22,11 +27,12 @@ _LEAST_SHARE = 0.01
 
 @dataclass(frozen=True)
 class Visit:
-    """A count to take: the singles of one input, or two inputs at a delay."""
+    """A count to take: more of ``block``, the singles of one input or two inputs at a delay."""
 
     inputs: tuple[int, ...]
     delay_fs: float
     duration_s: float
+    block: Singles | Scan | None = None
 
 
 class Design:
@@ -35,87 +41,121 @@ class Design:
     Attributes
     ----------
     error : float
-        The Frobenius norm of the error bars.
+        What `Result.error` would be.
     """
 
-    def __init__(self, measurements: Measurements, envelope: EnvelopeKind = "independent") -> None:
-        solution = _joint.fit_all(measurements, Envelopes(measurements, envelope))[0]
-        self._model, self._fit = solution.model, solution.fit
-        self._covariance = self._model.covariance(self._fit)[0]
-        self._gauge, sigma = _joint.reported_gauge(solution, self._covariance)
-        self.error = float(np.linalg.norm(sigma))
-        self._undecided = bool(solution.rivals)
+    def __init__(
+        self,
+        measurements: Measurements,
+        envelope: EnvelopeKind = "independent",
+        model: ModelName = "auto",
+    ) -> None:
+        envelopes = Envelopes(measurements, envelope, adapt=model != "unitary")
+        self._solution = solution = fit_all(measurements, envelopes, model)[0]
+        self._errors, self._measurements = Statistical(solution), measurements
+        self._complete = solution.problem.ports.complete
+        self.error = norm(
+            self._errors.of_unitary(solution) if self._complete else self._errors.variances[1]
+        )
+        self._undecided = any(rival.probability > LIKELY for rival in solution.rivals)
 
-    def _candidates(self, singles_s: Mapping[int, float]) -> list[Block]:
-        """Return one second of each count that could be taken, with the counts to expect."""
-        model, state, found = self._model, self._fit.state, []
-        for number, block in enumerate(model.blocks):
-            if self._undecided and not block.envelope:
+    def _candidates(self, singles_s: Mapping[int, float]) -> tuple[list[Block], Indices]:
+        """Return one second of each count that could be taken, and which block it adds to."""
+        solution, found, parents = self._solution, [], []
+        if solution.counts is None:
+            raise InputError("only counts can be taken for longer, and there are none")
+        (term, predicted), state, overlap = (
+            solution.counts,
+            solution.fit.state,
+            solution.model.overlap,
+        )
+        for number, block in enumerate(term.blocks):
+            if block.timing not in (None, "scanned") or (self._undecided and not block.is_scan):
                 continue  # rival matrices give the same singles
-            baseline, contrast = self._fit.levels[model.block_of_curve == number].T
-            curves = block.curves
-            overlap = self._fit.overlap[model.block_of_point == number]
-            spent = block.duration if block.envelope else None
-            if spent is None:
-                spent = np.full(len(overlap), singles_s[block.inputs[0]] / len(overlap))
-            shape = (baseline[:, None] + np.outer(contrast, overlap)) * spent
+            baseline, contrast = predicted.levels[term.block_of_curve == number].T
+            curves, spent = block.curves, block.duration
+            if not block.is_scan and getattr(block.source, "duration_s", None) is None:
+                port = solution.problem.ports.inputs[block.inputs[0]]
+                spent = np.full(len(spent), singles_s[port] / len(spent))
+            taken = solution.fit.light.overlap[slice(*overlap.first_point[number : number + 2])]
+            shape = (baseline[:, None] + np.outer(contrast, taken)) * spent * curves.seen
             rate = max((curves.counts - curves.background).sum(), 0) / shape.sum().clip(1e-300)
             noise = curves.background.sum(axis=1) / spent.sum()
-            for offset in _OFFSETS_FWHM if block.envelope else (0.0,):
+            envelope = block.envelope and overlap.corrected(state, block.envelope)
+            for offset in _OFFSETS_FWHM if envelope else (0.0,):
                 delay_fs, depth = 0.0, 0.0
-                if block.envelope:
-                    delay_fs = state.zeros_fs[block.zero] + offset * block.envelope.fwhm_fs
-                    depth = float(block.envelope(offset * block.envelope.fwhm_fs))
+                if envelope:
+                    delay_fs = state["zero"][block.pair] + offset * envelope.fwhm_fs
+                    depth = overlap.matching(state)[block.pair] * float(
+                        envelope(offset * envelope.fwhm_fs)
+                    )
                 counts = (rate * (baseline + depth * contrast).clip(0) + noise)[:, None]
                 point = Curves(
                     np.array([delay_fs]), counts, counts >= 0, noise[:, None], np.ones(1)
                 )
-                duration = np.ones(1) if block.envelope else None
-                found.append(replace(block, curves=point, brightness="block", duration=duration))
-        return found
+                found.append(replace(block, curves=point, brightness="block", duration=np.ones(1)))
+                parents.append(number)
+        return found, np.array(parents)
+
+    def _fishers(self, blocks: list[Block], parents: Indices) -> Floats:
+        """Return the information of candidates, over the quantities of the blocks they add to."""
+        solution = self._solution
+        assert solution.counts
+        own, state = solution.counts[0], solution.fit.state
+        trial = assemble(solution.problem, solution.calibration, blocks)
+        term = type(own)(blocks).with_noise(own.dispersion, own.scatter)
+        trial = trial.with_terms([term]).with_parameters(solution.model.parameters)
+        couplings = state["coupling"].reshape(len(solution.model.blocks), -1)[parents]
+        return trial.block_slopes(trial.evaluate_light(state | {"coupling": couplings.ravel()}))[1]
 
     def _losses(self) -> tuple[Floats, Floats]:
         """Return the quadratic forms of the squared error: as reported, and after alignment."""
-        model, forms = self._model, []
-        for gauge in (self._gauge, None):
-            changes = _errors.entry_changes(
-                model, self._fit.state.unitary, np.eye(model.turns), gauge
-            )
-            flat = changes.reshape(model.turns, -1)
-            forms.append(np.pad((flat @ flat.conj().T).real, (0, model.size - model.turns)))
-        return forms[0], forms[1]
+        model, changes = self._solution.model, self._errors.changes
+        steps, rest = np.eye(model.shaping_size), model.parameters.shared - model.shaping_size
+        aligned = reported = changes.aligned(steps)
+        if self._complete:
+            steps[:, model.parameters.place.get("loss", slice(0))] = 0
+            reported = changes.gauged(changes.aligned(steps))
+        first, second = (each.reshape(len(steps), -1) for each in (reported, aligned))
+        return np.pad((first @ first.conj().T).real, (0, rest)), np.pad(
+            (second @ second.conj().T).real, (0, rest)
+        )
 
     def next_round(self, singles_s: Mapping[int, float], goal: float, most_s: float) -> list[Visit]:
         """Share out the time that reaching ``goal`` needs, or ``most_s`` if that is less.
 
-        ``singles_s`` is how long each input's singles have been counted.
+        ``singles_s`` is how long each input's singles have been counted, where they do not say.
         """
-        trial: Likelihood = self._model.changed(blocks=self._candidates(singles_s))
-        fishers = trial.by_block(trial.evaluate(self._fit.state))[1]
-        fishers *= trial.sign[:, :, None] * trial.sign[:, None, :]
-        place, known = trial.place, invert(self._covariance)
+        blocks, parents = self._candidates(singles_s)
+        fishers, known = self._fishers(blocks, parents), self._errors.information
         reported, aligned = self._losses()
         # One faint entry in the first row can dominate the reported bars, so both count alike.
-        loss = sum(form / np.sum(form * self._covariance) for form in (reported, aligned))
+        loss = sum(form / np.sum(form * known.covariance) for form in (reported, aligned))
         shares, total_s = np.full(len(fishers), 1 / len(fishers)), most_s
         for _ in range(_ITERATIONS):
-            added = fishers * (total_s * shares)[:, None, None]
-            covariance = invert(
-                known + _kernel.scatter(added, place, np.abs(trial.sign), trial.size)
-            )
-            gain = (covariance @ loss @ covariance)[place[:, :, None], place[:, None, :]]
+            grown = known.slopes.fishers.copy()
+            np.add.at(grown, parents, fishers * (total_s * shares)[:, None, None])
+            information = steadied(
+                Information(replace(known.slopes, fishers=grown), known.parameters)
+            )[0]
+            covariance = information.covariance
+            gain = information.by_block(covariance @ loss @ covariance)[parents]
             shares = shares * np.einsum("kab,kab->k", fishers, gain).clip(1e-300) ** 0.8
             shares /= shares.sum()
             if not self._undecided:
                 wanted_s = total_s * np.sum(reported * covariance) / goal**2
                 total_s = float(np.clip(wanted_s, 0.05 * most_s, most_s))
         shares = np.where(shares >= min(_LEAST_SHARE, 0.3 * shares.max()), shares, 0)
+        inputs = self._solution.problem.ports.inputs
         return [
             Visit(
-                block.inputs[: 1 + bool(block.envelope)], float(block.curves.delay_fs[0]), seconds
+                tuple(inputs[column] for column in block.inputs if column >= 0),
+                float(block.curves.delay_fs[0]),
+                seconds,
+                block.source,
             )
             for block, seconds in zip(
-                trial.blocks, (total_s * shares / shares.sum()).tolist(), strict=True
+                blocks, (total_s * shares / shares.sum()).tolist(), strict=True
             )
             if seconds
         ]

@@ -3,244 +3,278 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from lab_driver._types import Floats, Matrix, Progress
-from lab_driver.characterization import _errors, _goodness, _rivals
-from lab_driver.characterization._coverage import listed
-from lab_driver.characterization._likelihood import NO_CALIBRATION, Fit, Likelihood
+from lab_driver.characterization import _verdict
+from lab_driver.characterization._choice.choose import UNKNOWN_GAMMA_SIGMA, ModelName, fit_all
+from lab_driver.characterization._choice.faults import judge
+from lab_driver.characterization._choice.goodness import FALSE_ALARM
+from lab_driver.characterization._choice.rivals import share_out
+from lab_driver.characterization._choice.solution import Solution
+from lab_driver.characterization._errors import bootstrap as resampling
+from lab_driver.characterization._errors.bars import larger, roots, squares
+from lab_driver.characterization._errors.budget import Statistical, norm, whole_errors
+from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._measurements import Measurements
-from lab_driver.characterization._result import Result, ScanFit
-from lab_driver.characterization._search import Solution, solve
-from lab_driver.characterization._shape import Envelopes
-from lab_driver.errors import InputError
-from lab_driver.optics import Estimate
+from lab_driver.characterization._overlap.envelopes import Envelopes
+from lab_driver.characterization._overlap.overlap import NO_CALIBRATION
+from lab_driver.characterization._result import FittedModel, Moduli, Result, ScanFit
+from lab_driver.characterization._transfer.moduli import balance
+from lab_driver.optics import Estimate, nearest_unitary
 from lab_driver.optics._internal import Gauge
 
-_ZERO_SIGMAS = 4.0
 _LOOSE_PHASE_RAD = 0.5
-_UNKNOWN_GAMMA_SIGMA = 0.25
-_WILD_DISPERSION = 25.0
-
-
-def fit_all(measurements: Measurements, envelopes: Envelopes) -> tuple[Solution, Solution | None]:
-    """Return the fits of the interferometer and of the reference splitter, which shares its γ."""
-    splitter = measurements.calibration
-    if splitter is None:
-        return solve(measurements, envelopes, NO_CALIBRATION).with_rivals(), None
-    try:
-        reference = solve(splitter, envelopes, NO_CALIBRATION)
-    except InputError as error:
-        raise InputError(f"the reference splitter: {error}") from None
-    solution = solve(measurements, envelopes, _gamma_of(reference))
-    shape = next((block.envelope for block in solution.model.blocks if block.envelope), None)
-    if envelopes.kind == "measured" and shape:
-        blocks = [replace(b, envelope=shape) if b.envelope else b for b in reference.model.blocks]
-        reference = reference.refit(blocks=blocks)
-    noise = solution.model.dispersion
-    if max(noise) > 1 and solution.probability > 1e-6:
-        # One curve is too little to show excess noise, but the same detectors counted it.
-        reference = reference.refit(dispersion=tuple(np.maximum(noise, reference.model.dispersion)))
-    if (gamma := _gamma_of(reference)) != solution.model.calibration:
-        solution = solution.refit(calibration=gamma)
-    return solution.with_rivals(), reference
-
-
-def _gamma_of(reference: Solution) -> Estimate:
-    model, fit = reference.model, reference.fit
-    sigma = float(np.sqrt(model.covariance(fit)[0][model.gamma_index, model.gamma_index]))
-    useless = sigma > _UNKNOWN_GAMMA_SIGMA or _shows_no_dip(reference)
-    return NO_CALIBRATION if useless else Estimate(fit.state.gamma, sigma)
-
-
-def _shows_no_dip(solution: Solution) -> bool:
-    return solution.fit.state.gamma * solution.fit.overlap.max() < 0.02
-
-
-def reported_gauge(solution: Solution, covariance: Floats) -> tuple[Gauge, Matrix]:
-    """Return the gauge to report in, and the linear error bars in it, widened by the rivals."""
-    model, fit, unitary = solution.model, solution.fit, solution.fit.state.unitary
-    steps = _errors.square_root(covariance[: model.turns, : model.turns])
-    gauge = Gauge(
-        unitary, np.minimum(_ZERO_SIGMAS * _amplitude_sigma(model, fit), 0.3 / len(unitary))
-    )
-    sigma = _errors.linear_sigma(model, unitary, steps, gauge)
-    for rival in solution.rivals:
-        offset = np.sqrt(rival.probability) * (gauge(rival.unitary) - gauge.unitary)
-        sigma = np.hypot(sigma.real, offset.real) + 1j * np.hypot(sigma.imag, offset.imag)
-    return gauge, sigma
-
-
-def _amplitude_sigma(model: Likelihood, fit: Fit) -> Floats:
-    """Return the amplitude that the singles could just tell from zero."""
-    sigma = np.zeros((model.modes, model.modes))
-    efficiency = np.exp(fit.state.log_efficiency)
-    for block in model.blocks:
-        if block.envelope is None:
-            column, rows = block.inputs[0], block.outputs[:, 0]
-            power = efficiency[rows] @ np.abs(fit.state.unitary[rows, column]) ** 2
-            sent = efficiency[rows] * block.curves.counts.sum() / max(power, 1e-12)
-            noise = np.sqrt(model.dispersion[0] * block.curves.background.sum(axis=1))
-            sigma[rows, column] = np.sqrt((0.25 * model.dispersion[0] + noise / 4) / sent.clip(1))
-    return sigma.clip(1e-9)
 
 
 def joint_result(
     measurements: Measurements,
     envelopes: Envelopes,
+    name: ModelName,
     bootstrap: int | None,
     rng: np.random.Generator,
     progress: Progress | None = None,
 ) -> Result:
-    """Return the maximum-likelihood matrix, with its error bars and its tests."""
-    solution, reference = fit_all(measurements, envelopes)
-    model, fit = solution.model, solution.fit
-    covariance, flat = model.covariance(fit)
-    gauge, sigma = reported_gauge(solution, covariance)
-    gamma = Estimate(fit.state.gamma, float(np.sqrt(covariance.diagonal()[model.gamma_index])))
+    """Return the likeliest matrix, with its error bars and its verdict."""
+    solution, reference = fit_all(measurements, envelopes, name)
+    p_value, faults = judge(solution, reference, name)
+    statistical, ports = Statistical(solution), solution.problem.ports
     if bootstrap is None:
-        bootstrap = 200 if model.modes <= 12 else 20 if flat else 100
-    replicates = gammas = distinguishable = None
-    statistics: list[tuple[float, float]] = []
-    if bootstrap:
-        drawn, gammas, statistics = _errors.resample(
-            model, fit, covariance, flat, bootstrap, rng, progress
+        bootstrap = 200 if solution.matrix.size <= 144 else 20 if statistical.flat else 100
+    result, variances = _statistical_result(solution, statistical, bootstrap, rng, progress)
+    terms, warnings = solution.model.terms, [*faults, *envelopes.notes]
+    lossy = "loss" in solution.model.parameters.place
+    fitted = FittedModel(
+        kind="block" if not ports.complete else "lossy" if lossy else "unitary",
+        envelope=envelopes.kind,
+        scatter=max([1.0, *(term.scatter**0.5 for term in terms if term.noise_is_known)]),
+        converged=solution.fit.converged,
+    )
+    result = replace(
+        result,
+        model_fits=not faults,
+        p_value=p_value,
+        model=fitted,
+        moduli=_moduli(solution),
+        fits=(*_scan_fits(solution, False), *(_scan_fits(reference, True) if reference else ())),
+        **_transmissions(solution, statistical.information),
+    )
+    if name != "unitary":
+        result = _with_systematics(result, solution, statistical, variances, rng)
+    result = replace(result, undetermined_phases=_loose_phases(result, statistical.gauge))
+    warnings += _verdict.remarks(solution, result, statistical.gauge, reference is not None)
+    if reference and solution.calibration == NO_CALIBRATION and not faults:
+        warnings.append(
+            "the reference splitter's dip is too faint or of another shape, and is not used"
         )
-        distinguishable = _goodness.distinguishable_probability(model, rng)
-        replicates = gauge(_rivals.share_out(drawn, fit.state.unitary, solution.rivals, rng))
-        if bootstrap > 1:
-            sigma = _errors.spread(replicates, gauge.unitary)
-            if (gamma.sigma or 0) < _UNKNOWN_GAMMA_SIGMA:
-                gamma = replace(gamma, sigma=float(np.std(gammas, ddof=1)))
-    p_value, faults = judge(solution, reference, statistics)
-    loose = _loose_phases(gauge, sigma)
-    warnings = [*faults, *solution.notes, *_remarks(measurements, solution, gamma, gauge, loose)]
-    if distinguishable is not None and distinguishable > _goodness.FALSE_ALARM:
+    if (result.distinguishable_p_value or 0) > FALSE_ALARM:
         warnings.append("no interference shows: distinguishable photons would give these counts")
-    into, out_of = _transmissions(model, fit)
-    return Result(
-        unitary=gauge.unitary,
+    return replace(result, warnings=tuple(warnings))
+
+
+def _statistical_result(
+    solution: Solution,
+    errors: Statistical,
+    bootstrap: int,
+    rng: np.random.Generator,
+    progress: Progress | None,
+) -> tuple[Result, Matrix]:
+    """Return the result with its statistical errors alone, and their variances in the gauge."""
+    gauge, ports, variances = errors.gauge, solution.problem.ports, errors.variances[0]
+    lossy = "loss" in solution.model.parameters.place
+    gamma = Estimate(float(np.clip(solution.gamma, 0, 1)), _gamma_sigma(errors.information))
+    unitary = sigma = replicates = matrices = gammas = distinguishable = None
+    if ports.complete:
+        unitary = gauge(nearest_unitary(gauge.unitary)) if lossy else gauge.unitary
+        sigma = roots(errors.of_unitary(solution))
+    if bootstrap:
+        drawn, gammas = resampling.resample(
+            solution, errors.information, errors.flat, bootstrap, rng, progress
+        )
+        drawn, gammas = share_out(drawn, solution.matrix, solution.rivals, rng), gammas.clip(0, 1)
+        distinguishable = resampling.distinguishable_probability(solution, rng)
+        matrices = gauge(errors.changes.balanced(drawn) if lossy or not ports.complete else drawn)
+        if unitary is not None:
+            replicates = gauge(nearest_unitary(drawn)) if lossy or solution.rivals else matrices
+        if bootstrap > 1:
+            variances = squares(matrices - gauge.unitary).mean(axis=0)
+            if replicates is not None and unitary is not None:
+                sigma = roots(squares(replicates - unitary).mean(axis=0))
+            if (gamma.sigma or 0) < UNKNOWN_GAMMA_SIGMA and 0 < gamma.value < 1:
+                gamma = replace(gamma, sigma=float(np.std(gammas, ddof=1)))
+    result = Result(
+        unitary=unitary,
         sigma=sigma,
         gamma=gamma,
-        model_fits=not faults,
+        model_fits=True,
         method="joint",
-        warnings=tuple(warnings),
-        gauge=str(gauge),
+        gauge=gauge.describe(ports.outputs, ports.inputs),
         replicates=replicates,
         gamma_replicates=gammas,
-        input_transmission=into,
-        output_transmission=out_of,
-        undetermined_phases=loose,
-        fits=(*_scan_fits(solution, False), *(_scan_fits(reference, True) if reference else ())),
-        p_value=p_value,
         distinguishable_p_value=distinguishable,
-        dispersion=max(model.dispersion),
+        dispersion=max(solution.counts[0].dispersion) if solution.counts else 1.0,
+        matrix=gauge.unitary,
+        inputs=ports.inputs,
+        outputs=ports.outputs,
+        matrix_sigma=roots(variances),
+        matrix_replicates=matrices,
+        statistical_error=norm(errors.variances[1]),
+        overlaps=_overlaps(solution),
     )
+    return result, variances
 
 
-def judge(
-    solution: Solution, reference: Solution | None, statistics: list[tuple[float, float]]
-) -> tuple[float, list[str]]:
-    """Return the p-value of the model, and what is wrong with it, if anything is."""
-    model, fit = solution.model, solution.fit
-    found = _goodness.misfit(model, fit)
-    probabilities = found.probabilities(statistics)
-    p_value = min(1.0, 3 * min(probabilities))
-    faults = _goodness.blame(model, found, probabilities) if p_value < _goodness.FALSE_ALARM else []
-    if faults and (swap := _goodness.swapped_outputs(model)):
-        return p_value, [swap, *faults]
-    missed = _goodness.missed_dips(model, fit)
-    if reference and _shows_no_dip(reference):
-        missed.append("the scan of the reference splitter")
-    elif reference and reference.probability < 1e-5:
-        faults.append("the model does not fit: the reference splitter's dip has another shape")
-    if missed:
-        faults.insert(0, f"the dip was missed in {listed(missed)}: scan about its zero of delay")
-    if max(model.dispersion) > _WILD_DISPERSION and not faults:
-        faults.append("the model does not fit: the counts scatter far beyond counting noise")
-    return p_value, faults
-
-
-def _loose_phases(gauge: Gauge, sigma: Matrix) -> tuple[tuple[int, int], ...]:
-    unitary = gauge.unitary
-    across = np.hypot(sigma.real * unitary.imag, sigma.imag * unitary.real)
-    loose = gauge.zeros | (across > _LOOSE_PHASE_RAD * np.abs(unitary) ** 2)
-    return tuple((row, column) for row, column in np.argwhere(loose).tolist())
-
-
-def _remarks(
-    measurements: Measurements,
+def _with_systematics(
+    result: Result,
     solution: Solution,
-    gamma: Estimate,
-    gauge: Gauge,
-    loose: tuple[tuple[int, int], ...],
-) -> list[str]:
-    from scipy.sparse.csgraph import connected_components
-
-    remarks, model = [], solution.model
-    if (gamma.sigma or 0) > _UNKNOWN_GAMMA_SIGMA:
-        remarks.append("these counts do not fix the mode matching γ; measure a reference splitter")
-    elif measurements.calibration is None:
-        remarks.append("no reference splitter was measured, so γ is estimated from unitarity")
-    if gamma.value > 1 + 4 * (gamma.sigma or 0):
-        remarks.append("γ is above 1: the photons overlap better than their spectra say")
-    if max(model.dispersion) > 1:
-        remarks.append(
-            f"the variance of the counts is {max(model.dispersion):.1f} times Poisson's, "
-            "and the error bars allow for that"
+    statistical: Statistical,
+    variances: Matrix,
+    rng: np.random.Generator,
+) -> Result:
+    """Return the result with its whole error bars, the sizes of the flaws, and the verdict."""
+    whole = whole_errors(solution, statistical, rng)
+    added = larger(whole.variances - statistical.variances, 0 * whole.variances)
+    # The bars are to hold whether a matrix is compared in the gauge or after the best factors.
+    sigma = roots(larger(variances + added[0], statistical.variances[1] + added[1]))
+    replicates, systematic = result.matrix_replicates, norm(added[1])
+    if replicates is not None:
+        draws = rng.normal(size=(len(replicates), len(whole.steps))) @ whole.steps
+        offsets = whole.changes.gauged(whole.changes.aligned(draws))
+        offsets = offsets.conj() if statistical.gauge.conjugated else offsets
+        share = norm(
+            larger(
+                whole.variances[1] - statistical.variances[1] - statistical.rivals(0.0)[1],
+                0 * sigma,
+            )
         )
-    if solution.rivals:
-        remarks.append(_rivals.remark(solution.fit.state.unitary, solution.rivals))
-    scanned = {port for block in model.blocks if block.envelope for port in block.inputs}
-    if unscanned := [str(j + 1) for j in range(model.modes) if j not in scanned]:
-        remarks.append(f"no scan holds input {', '.join(unscanned)}; its phases rest on unitarity")
-    if loose:
-        names = [f"U[{row + 1},{column + 1}]" for row, column in loose]
-        remarks.append(f"the data cannot fix the phases of {listed(names)}: too little light")
-    if gauge.zeros[0].any() or gauge.zeros[:, 0].any():
-        remarks.append(f"the first row or column holds a zero, so the gauge is: {gauge}")
-    lit = ~gauge.zeros
-    block_of_input = connected_components(lit.T.astype(int) @ lit)[1]
-    complex_inputs = (np.abs(gauge.unitary.imag) * lit).max(axis=0) > 0.05
-    if len(set(block_of_input[complex_inputs])) > 1:
-        remarks.append(
-            "the matrix falls into blocks, and the data cannot fix each one's conjugation"
+        replicates = replicates + offsets * min(
+            1.0, share / max(whole.changes.error(whole.steps), 1e-300)
         )
-    return remarks
+    gamma = replace(
+        result.gamma, sigma=max(result.gamma.sigma or 0, _gamma_sigma(whole.information))
+    )
+    result = replace(
+        result,
+        gamma=gamma,
+        matrix_sigma=sigma,
+        matrix_replicates=replicates,
+        systematic_error=systematic,
+        model=replace(result.model, flaws=_verdict.measure_flaws(solution, whole, rng)),
+    )
+    return replace(result, verdict=_verdict.verdict(solution, result, whole.shares))
 
 
-def _transmissions(model: Likelihood, fit: Fit) -> tuple[Floats | None, Floats]:
-    into = np.zeros(model.modes)
-    for number, block in enumerate(model.blocks):
-        if block.envelope is None:
-            groups = slice(*model.cells.first_group[number : number + 2])
-            into[block.inputs[0]] = fit.brightness[groups].mean()
-    efficiency = np.exp(fit.state.log_efficiency)
-    return into / into.max() if into.all() else None, efficiency / efficiency.max()
+def _gamma_sigma(information: Information) -> float:
+    mean, place = np.zeros(information.parameters.shared), information.parameters.place
+    for name in place.keys() & {"gamma", "reference", "overlap"}:
+        mean[place[name]] = 1 / information.parameters.slices[name].size
+    return float(np.sqrt(mean @ information.covariance @ mean))
+
+
+def _overlaps(solution: Solution) -> Floats | None:
+    """Return each pair's mode matching; the mean stands for pairs that were not scanned."""
+    if "overlap" not in solution.model.parameters.place:
+        return None
+    matching, columns = (
+        solution.model.overlap.matching(solution.fit.state),
+        solution.matrix.shape[1],
+    )
+    total, count = np.zeros((2, columns, columns))
+    for block in solution.model.blocks:
+        if block.envelope:
+            total[block.inputs] += matching[block.pair]
+            count[block.inputs] += 1
+    total, count = total + total.T, count + count.T
+    overlaps = np.where(count > 0, total / count.clip(1), solution.gamma).clip(0, 1)
+    np.fill_diagonal(overlaps, 1.0)
+    return overlaps
+
+
+def _loose_phases(result: Result, gauge: Gauge) -> tuple[tuple[int, int], ...]:
+    matrix, sigma = result.matrix, result.matrix_sigma
+    assert sigma is not None
+    across = np.hypot(sigma.real * matrix.imag, sigma.imag * matrix.real)
+    loose = gauge.zeros | (across > _LOOSE_PHASE_RAD * np.abs(matrix) ** 2)
+    return tuple((result.outputs[row], result.inputs[column]) for row, column in np.argwhere(loose))
+
+
+def _moduli(solution: Solution) -> Moduli | None:
+    problem, known = solution.problem, np.isfinite(solution.problem.table)
+    if problem.ports == problem.measured:
+        return None
+    efficiency = np.ones((len(known), 1))
+    efficiency[problem.own_rows, 0] = np.exp(solution.fit.state["efficiency"])
+    values = np.where(known, balance(problem.table / efficiency)[0], np.nan)
+    own = np.ix_(problem.own_rows, [problem.measured.inputs.index(p) for p in problem.ports.inputs])
+    values[own] = np.where(known[own], values[own], np.abs(solution.matrix))
+    return Moduli(problem.measured.inputs, problem.measured.outputs, values)
+
+
+def _transmissions(solution: Solution, information: Information) -> dict[str, Any]:
+    """Return the ports' transmissions, relative to the best, with their error bars."""
+    if solution.counts is None:
+        return {}
+    (term, found), logs = solution.counts, solution.fit.state["efficiency"]
+    covariance = information.covariance_of("efficiency")[0]
+
+    def relative(values: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        best = int(values.argmax())
+        weights = weights - weights[best]
+        total = np.einsum("ij,jk,ik->i", weights, covariance, weights) + variance + variance[best]
+        total[best] = 0
+        return values / values[best], values / values[best] * np.sqrt(total.clip(0))
+
+    out_of, out_sigma = relative(np.exp(logs), np.eye(len(logs)), np.zeros(len(logs)))
+    fields = {"output_transmission": out_of, "output_transmission_sigma": out_sigma}
+    lit, columns = term.lit(found), solution.matrix.shape[1]
+    rates, variance = np.zeros((2, columns))
+    for column in range(columns):
+        own = [
+            term.cells_of(n) for n, block in enumerate(term.blocks) if block.inputs == (column, -1)
+        ]
+        if not own:
+            return fields
+        cells = np.r_[tuple(own)]
+        points, first = np.unique(term.cells.point[cells], return_index=True)
+        sent, spent = lit[cells][first], np.concatenate([b.duration for b in term.blocks])[points]
+        rates[column] = max(sent.sum() / spent.sum(), 1e-300)
+        wander = np.sum((sent - rates[column] * spent) ** 2) / max(sent.sum(), 1e-150) ** 2
+        counted = term.dispersion[0] / max(term.counts[cells].sum(), 1)
+        variance[column] = max(counted, wander * len(sent) / max(len(sent) - 1, 1))
+    shares = (np.exp(logs)[:, None] * np.abs(solution.matrix) ** 2).T
+    shares /= shares.sum(axis=1, keepdims=True)
+    variance += solution.model.parameters.widths["coupling"] ** 2 * (shares**2).sum(axis=1)
+    into, into_sigma = relative(rates, shares, variance)
+    return fields | {"input_transmission": into, "input_transmission_sigma": into_sigma}
 
 
 def _scan_fits(solution: Solution, reference: bool) -> list[ScanFit]:
-    model, fit, cells, fits = solution.model, solution.fit, solution.model.cells, []
-    for number, block in enumerate(model.blocks):
-        if block.envelope is None:
+    if solution.counts is None:
+        return []
+    (term, found), ports, fits = solution.counts, solution.problem.ports, []
+    brightness = term.lit(found)
+    for number, block in enumerate(term.blocks):
+        if not block.is_scan:
             continue
-        curves = block.curves
-        own = slice(*cells.first_cell[cells.first_curve[number : number + 2]])
+        curves, own = block.curves, term.cells_of(number)
         expected, lit = np.full((2, *curves.seen.shape), np.nan)
-        expected[curves.seen] = fit.mean[own]
-        lit[curves.seen] = fit.brightness[cells.group[own]] * cells.exposure[own]
+        expected[curves.seen], lit[curves.seen] = found.mean[own], brightness[own]
         exposure = np.fmax.reduce(lit, axis=0) if block.brightness == "point" else curves.exposure
         exposure = np.nan_to_num(exposure).clip(1e-12)
+        scanned = block.timing == "scanned"
         fits.append(
             ScanFit(
-                inputs=block.inputs,
-                outputs=block.outputs,
+                inputs=(ports.inputs[block.inputs[0]], ports.inputs[block.inputs[1]]),
+                outputs=np.array(ports.outputs)[block.outputs],
                 delay_fs=curves.delay_fs,
                 counts=np.where(curves.seen, curves.counts, np.nan),
                 expected=expected,
                 exposure=exposure / exposure.mean(),
-                zero_fs=float(fit.state.zeros_fs[block.zero]),
+                zero_fs=float(
+                    solution.fit.state["zero"][block.pair] if scanned else (*block.loose_fs, 0)[0]
+                ),
                 reference=reference,
             )
         )

@@ -2,9 +2,15 @@
 
 import numpy as np
 
-from lab_driver.characterization import _signs, _start, _stepwise
+from lab_driver._types import Floats
+from lab_driver.characterization._data.blocks import singles_blocks
+from lab_driver.characterization._data.coverage import measured_ports
+from lab_driver.characterization._data.exclude import without_dead
 from lab_driver.characterization._measurements import Measurements
-from lab_driver.characterization._shape import Envelopes
+from lab_driver.characterization._overlap.envelopes import Envelopes
+from lab_driver.characterization._stepwise.procedure import fit_scans, read_cosines
+from lab_driver.characterization._stepwise.signs import find_phases
+from lab_driver.characterization._transfer.moduli import balance, singles_table
 from lab_driver.errors import InputError
 
 Pair = tuple[int, int]
@@ -18,9 +24,22 @@ def wanted_scans(measurements: Measurements) -> list[Pair]:
     First the best-spread input meets every other. Those scans show which second input has a phase
     near π/2, and it meets the rest. Signs that are still unstable then get a third partner.
     """
-    modes, table = measurements.modes, _stepwise.light_table(measurements)
-    power = _start.balance(table)[0] ** 2
     done = {(min(scan.inputs), max(scan.inputs)) for scan in measurements.scans}
+    measurements, dead = without_dead(measurements)
+    ports = measured_ports(measurements)
+    if min(ports.shape) < 2:
+        raise InputError(dead[0] if dead else "dips need two inputs and two outputs with singles")
+    table = singles_table(ports, singles_blocks(measurements, ports))
+    if ports.complete and np.isfinite(table).all():
+        return _of_a_whole_device(measurements, table, done)
+    # Without unitarity to lean on, the two best-spread inputs meet every other.
+    hubs = np.argsort(-balance(table)[0].sum(axis=0), kind="stable")[:2]
+    pairs = [sorted((ports.inputs[hub], port)) for hub in hubs for port in ports.inputs]
+    return list(dict.fromkeys((a, b) for a, b in pairs if a != b and (a, b) not in done))
+
+
+def _of_a_whole_device(measurements: Measurements, table: Floats, done: set[Pair]) -> list[Pair]:
+    modes, power = measurements.modes, balance(table)[0] ** 2
 
     def new(pairs: list[Pair]) -> list[Pair]:
         ordered = dict.fromkeys((min(pair), max(pair)) for pair in pairs if pair[0] != pair[1])
@@ -35,8 +54,8 @@ def wanted_scans(measurements: Measurements) -> list[Pair]:
         return new(pairs or [(0, 1)])
     if (pairs := new([(first, j) for j in range(modes)])) or modes == 2:
         return pairs
-    scans = _stepwise.fit_scans(measurements, Envelopes(measurements, "independent"))
-    cosines = _stepwise.read_cosines(table, scans, 1.0, "stepwise")
+    scans = fit_scans(measurements, Envelopes(measurements, "independent"))
+    cosines = read_cosines(table, scans, 1.0, "stepwise")
     merit = np.zeros(modes)
     for (_, _, a, b), (cosine, sigma) in cosines.items():
         if first in (a, b):
@@ -47,7 +66,7 @@ def wanted_scans(measurements: Measurements) -> list[Pair]:
     if len(done) > 2 * modes - 3:
         return []
     try:
-        unstable = _signs.find_phases(table, cosines).unstable
+        unstable = find_phases(table, cosines).unstable
     except InputError:
         return []
     columns = dict.fromkeys(j for _, j in unstable)

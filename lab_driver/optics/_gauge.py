@@ -1,5 +1,7 @@
 """What counts cannot see: port phases and complex conjugation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -76,7 +78,8 @@ class Gauge:
             row, column = divmod(int(np.abs(fixed.imag).round(9).argmax()), matrix.shape[1])
             if abs(fixed[row, column].imag) > 1e-9:
                 self.sign_entry = (row, column)
-        self.unitary = fixed.conj() if fixed[self.sign_entry].imag < 0 else fixed
+        self.conjugated = bool(fixed[self.sign_entry].imag < 0)
+        self.unitary = fixed.conj() if self.conjugated else fixed
 
     def __call__(self, replicates: Matrix) -> Matrix:
         """Return a stack of matrices in this gauge, each conjugated if that brings it nearer."""
@@ -84,11 +87,15 @@ class Gauge:
         flipped = (fixed.imag * self.unitary.imag).sum(axis=(-2, -1)) < 0
         return np.where(flipped[..., None, None], fixed.conj(), fixed)
 
-    def __str__(self) -> str:
-        named = ", ".join(f"U[{i + 1},{j + 1}]" for i, j, _ in sorted(self.entries))
-        real = "first row and column" if self._standard else named
+    def describe(self, outputs: Sequence[int], inputs: Sequence[int]) -> str:
+        """Say which gauge this is, for a matrix of these ports."""
+        names = [f"U[{outputs[i] + 1},{inputs[j] + 1}]" for i, j, _ in sorted(self.entries)]
+        real = "first row and column" if self._standard else ", ".join(names)
         row, column = self.sign_entry
-        return f"{real} real and non-negative, Im U[{row + 1},{column + 1}] >= 0"
+        return f"{real} real and non-negative, Im U[{outputs[row] + 1},{inputs[column] + 1}] >= 0"
+
+    def __str__(self) -> str:
+        return self.describe(*map(range, self.unitary.shape))
 
 
 def fix_gauge(unitary: ArrayLike) -> Matrix:

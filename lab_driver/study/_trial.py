@@ -7,15 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lab_driver._types import Matrix
-from lab_driver.characterization import Measurements
-from lab_driver.characterization._internal import (
-    Envelopes,
-    estimate,
-    fit_all,
-    linear_sigma,
-    square_root,
-)
+from lab_driver.characterization._internal import quick_estimate
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum, fix_gauge, frobenius_error, haar_unitary
 from lab_driver.simulators import simulate_counts
@@ -67,7 +59,7 @@ def run_batch(batch: Batch) -> np.ndarray:
         )
         for column, method in enumerate(batch.methods):
             try:
-                unitary, bound = _estimate(counts, method)
+                unitary, bound = quick_estimate(counts, method)
             except InputError:
                 continue
             # The published figures fix the phases on the first row and column, not at their best.
@@ -76,14 +68,3 @@ def run_batch(batch: Batch) -> np.ndarray:
             if bound is not None:
                 found[row, -1, 1] = bound
     return found
-
-
-def _estimate(counts: Measurements, method: str) -> tuple[Matrix, float | None]:
-    envelopes = Envelopes(counts, "independent")
-    if method != "joint":
-        return estimate(counts, envelopes, method).unitary, None
-    solution = fit_all(counts, envelopes)[0]
-    model, unitary = solution.model, solution.fit.state.unitary
-    covariance = model.covariance(solution.fit, bound=True)[0][: model.turns, : model.turns]
-    sigma = linear_sigma(model, unitary, square_root(covariance), None)
-    return unitary, float(np.linalg.norm(sigma))

@@ -40,7 +40,10 @@ def test_the_error_is_at_the_cramer_rao_bound(modes, matrices):
             simulate_counts(truth, seed=seed, noise=False),
             scenarios.cramer_rao(truth, seed),
         )
-        ratios += [error(scenarios.with_noise(means, rng), truth) / bound for _ in range(8)]
+        ratios += [
+            error(scenarios.with_noise(means, rng), truth, model="unitary") / bound
+            for _ in range(8)
+        ]
     assert 0.85 < np.sqrt(np.mean(np.square(ratios))) < 1.15
 
 
@@ -176,9 +179,9 @@ def test_nuisances_envelopes_and_other_sets_of_curves(given, options):
 def test_missing_measurements_are_named():
     counts = simulate_counts(TRUTH, seed=0)
     with pytest.raises(InputError, match=r"coincidences are missing for inputs"):
-        analyze(replace(counts, scans=counts.scans[:1]))
+        analyze(replace(counts, scans=counts.scans[:1]), model="unitary")
     with pytest.raises(InputError, match=r"singles are missing for .*4"):
-        analyze(replace(counts, singles=counts.singles[:3]))
+        analyze(replace(counts, singles=counts.singles[:3]), model="unitary")
 
 
 @pytest.mark.parametrize(
@@ -192,7 +195,7 @@ def test_missing_measurements_are_named():
     ],
 )
 def test_a_wrong_model_is_caught_and_placed(fault, words):
-    result = analyze(scenarios.faulty_counts(fault, 0), bootstrap=60)
+    result = analyze(scenarios.faulty_counts(fault, 0), bootstrap=0, model="unitary")
     assert not result.model_fits
     assert words in " ".join(result.warnings)
 

@@ -1,4 +1,4 @@
-"""Where the joint fit starts: balanced amplitudes, and phases found one entry at a time."""
+"""Starts for a whole unitary: its phases, found one entry at a time."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver._types import Floats, Matrix
-from lab_driver.characterization._blocks import Block
+from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._dip import Dips
 from lab_driver.optics import nearest_unitary
 from lab_driver.optics._internal import spanning_entries
@@ -34,30 +34,6 @@ class Loops(NamedTuple):
     entries: NDArray[np.int64]
     cosine: Floats
     weight: Floats
-
-
-def singles_table(modes: int, singles: Sequence[Block]) -> Floats:
-    """Return the light at each output (row) from each input, or NaN where it was not counted."""
-    table = np.full((modes, modes), np.nan)
-    for block in singles:
-        curves = block.curves
-        light, share = curves.counts - curves.background, np.ones(curves.seen.shape[1])
-        for _ in range(1 if curves.seen.all() or block.brightness != "point" else 30):
-            rate = light.sum(axis=1).clip(0) / (curves.seen @ share).clip(1e-300)
-            share = light.sum(axis=0).clip(1e-9) / (rate @ curves.seen).clip(1e-300)
-        table[block.outputs[:, 0], block.inputs[0]] = rate * len(share)
-    return table
-
-
-def balance(table: Floats) -> tuple[Floats, Floats]:
-    """Return |U|, by scaling the singles to be doubly stochastic, and the outputs' efficiencies."""
-    missing = np.isnan(table)
-    light = np.where(missing, np.nanmean(table), table).clip(0.05)
-    rows = np.ones(len(table))
-    for _ in range(60):
-        columns = 1 / (rows @ light)
-        rows = 1 / (light @ columns)
-    return np.sqrt(rows[:, None] * light * columns), rows.min() / rows
 
 
 def loop_entries(

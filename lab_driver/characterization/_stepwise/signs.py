@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lab_driver._types import Floats
-from lab_driver.characterization._coverage import listed
+from lab_driver.characterization._data.coverage import listed
 from lab_driver.errors import InputError
 
 # Sorted outputs, then sorted inputs -> cos β and its standard error.

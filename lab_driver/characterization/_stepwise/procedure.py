@@ -10,12 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lab_driver._types import Floats, Matrix, Progress
-from lab_driver.characterization import _blocks, _coverage, _signs, _start
+from lab_driver.characterization._data import coverage
+from lab_driver.characterization._data.blocks import Ports, singles_blocks
 from lab_driver.characterization._dip import Curves, Dips, find_zero, fit_depths
-from lab_driver.characterization._errors import spread
-from lab_driver.characterization._measurements import Measurements, Scan, Singles
+from lab_driver.characterization._errors.bars import spread
+from lab_driver.characterization._measurements import Measurements, Scan
+from lab_driver.characterization._overlap.envelopes import Envelopes, best_gaussian
 from lab_driver.characterization._result import Result, ScanFit
-from lab_driver.characterization._shape import Envelopes, best_gaussian
+from lab_driver.characterization._stepwise.signs import Cosines, find_phases
+from lab_driver.characterization._transfer.beam import full_ratio, loop_entries
+from lab_driver.characterization._transfer.moduli import balance, singles_table
 from lab_driver.errors import InputError
 from lab_driver.optics import Estimate, nearest_unitary
 from lab_driver.optics._internal import Gauge
@@ -55,22 +59,20 @@ def fit_scans(measurements: Measurements, envelopes: Envelopes) -> list[FittedSc
 
 
 def light_table(measurements: Measurements) -> Floats:
-    """Return the singles, summed over the repetitions: ratios of sums stay defined at zero."""
-    blocks = [_blocks.singles_block(singles) for singles in measurements.singles]
-    table = _start.singles_table(measurements.modes, blocks)
-    _coverage.require_singles(table, spare=False)
+    """Return the singles a second, from sums: ratios of sums stay defined at zero."""
+    ports = Ports.all(measurements.modes)
+    table = singles_table(ports, singles_blocks(measurements, ports))
+    coverage.require_singles(table, spare=False)
     return table
 
 
-def read_cosines(
-    table: Floats, scans: list[FittedScan], gamma: float, method: str
-) -> _signs.Cosines:
+def read_cosines(table: Floats, scans: list[FittedScan], gamma: float, method: str) -> Cosines:
     """Return cos β and its standard error for each curve. Port losses cancel in it."""
-    found: _signs.Cosines = {}
+    found: Cosines = {}
     for each in scans:
         inputs, outputs = each.scan.inputs, np.asarray(each.scan.outputs)
-        entries = _start.loop_entries(len(table), inputs, outputs)
-        full = (gamma * _start.full_ratio(np.sqrt(table), entries)).clip(1e-12)
+        entries = loop_entries(len(table), inputs, outputs)
+        full = (gamma * full_ratio(np.sqrt(table), entries)).clip(1e-12)
         cosines = (each.ratio(method) / full).clip(-1, 1).tolist()
         sigmas = (each.dips.ratio_sigma / full).clip(1e-12, 1e6).tolist()
         a, b = sorted(inputs)
@@ -87,7 +89,7 @@ def calibrate(
     scans = fit_scans(splitter, envelopes)
     if not scans:
         raise InputError("the reference splitter has no scan")
-    full = _start.full_ratio(np.sqrt(light_table(splitter)), np.array([[0, 3, 1, 2]]))[0]
+    full = full_ratio(np.sqrt(light_table(splitter)), np.array([[0, 3, 1, 2]]))[0]
     gamma = -float(np.mean([scan.ratio(method) for scan in scans])) / max(full, 1e-12)
     if gamma < 0.02:
         raise InputError("the reference splitter shows no dip, so γ cannot be calibrated")
@@ -126,7 +128,7 @@ def estimate(measurements: Measurements, envelopes: Envelopes, method: str) -> S
     gamma, reference = calibrate(splitter, envelopes, method) if splitter else (1.0, [])
     scans = fit_scans(measurements, envelopes)
     cosines = read_cosines(table, scans, gamma, method)
-    signs = _signs.find_phases(table, cosines, remedies=method != "laing-obrien")
+    signs = find_phases(table, cosines, remedies=method != "laing-obrien")
     unitary = _unitary_from(table, signs.phases, signs.row, signs.column)
     return Steps(unitary, gamma, scans, reference, signs.unstable)
 
@@ -141,7 +143,10 @@ def _resampled(
         if repetitions >= 5 and np.isfinite(each.counts).all():
             rows = rng.integers(repetitions, size=repetitions)
             dark = None if each.background is None else each.background[rows]
-            singles.append(Singles(each.input, each.counts[rows], dark))
+            spent_s = None if each.duration_s is None else each.duration_s[rows]
+            singles.append(
+                replace(each, counts=each.counts[rows], background=dark, duration_s=spent_s)
+            )
         else:
             counts = rng.poisson(np.nan_to_num(each.counts)) + 0 * each.counts
             singles.append(replace(each, counts=counts))
@@ -190,12 +195,11 @@ def stepwise_result(
             f"{bootstrap - len(unitaries)} bootstrap replicates failed, and are left out"
         )
     if steps.unstable:
-        names = _coverage.listed([f"U[{i + 1},{j + 1}]" for i, j in steps.unstable])
+        names = coverage.listed([f"U[{i + 1},{j + 1}]" for i, j in steps.unstable])
         warnings.append(f"the signs of the phases of {names} are uncertain; use the joint method")
     table = light_table(measurements)
-    out_of = _start.balance(table)[1]
-    repetitions = {each.input: len(each.counts) for each in measurements.singles}
-    into = (table / out_of[:, None]).sum(axis=0) / [repetitions[j] for j in range(len(table))]
+    out_of = balance(table)[1]
+    into = (table / out_of[:, None]).sum(axis=0)
     calibrated = replicates is not None and bool(steps.reference)
     return Result(
         unitary=gauge.unitary,

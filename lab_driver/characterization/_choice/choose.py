@@ -1,0 +1,236 @@
+"""From measurements to the model that they call for, at its highest maximum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from lab_driver.characterization._choice import rivals
+from lab_driver.characterization._choice.evidence import tuned
+from lab_driver.characterization._choice.goodness import SUSPICIOUS, goodness, probability
+from lab_driver.characterization._choice.search import Search
+from lab_driver.characterization._choice.solution import Solution, assemble
+from lab_driver.characterization._data.outliers import curve_name
+from lab_driver.characterization._data.problem import Problem, prepare
+from lab_driver.characterization._measurements import Measurements
+from lab_driver.characterization._overlap.envelopes import Envelopes
+from lab_driver.characterization._overlap.overlap import NO_CALIBRATION
+from lab_driver.errors import InputError
+from lab_driver.optics import Estimate
+
+ModelName = Literal["auto", "unitary", "lossy"]
+
+UNKNOWN_GAMMA_SIGMA = 0.25
+_ACCIDENTALS = ("chance", "floor")
+# Widths in units of a flaw's typical one: to search under, and beyond which to search on.
+_GENEROUS = 4.0
+_UNUSUAL = 4.0
+# Of the loss, for a block of a unitary and for a model that is told to be lossy.
+_BLOCK_LOSS = 15.0
+_DECLARED_LOSS = 5.0
+_FREE_STRETCH = 0.3
+_OUTLYING = 6.0
+
+
+def fit_all(
+    measurements: Measurements, envelopes: Envelopes, name: ModelName = "unitary"
+) -> tuple[Solution, Solution | None]:
+    """Return the fits of the interferometer and of the reference splitter, which tells its γ."""
+    reference = None
+    if measurements.calibration is not None:
+        try:
+            problem = prepare(measurements.calibration, envelopes, whole=True)
+        except InputError as error:
+            raise InputError(f"the reference splitter: {error}") from None
+        reference = _Choice(problem, NO_CALIBRATION, "unitary", False).solve()
+    problem = prepare(measurements, envelopes, whole=name == "unitary")
+    choice = _Choice(problem, _gamma_of(reference), name, envelopes.stretched)
+    solution = choice.solve()
+    for _ in range(3 * (name != "unitary")):
+        if (rest := _without_outlier(solution)) is None:
+            break
+        choice = _Choice(rest, choice.calibration, name, envelopes.stretched)
+        solution = choice.solve()
+    if reference:
+        reference = _like(reference, solution)
+        trusted = name == "unitary" or probability(reference) > 1e-5
+        if (gamma := _gamma_of(reference if trusted else None)) != solution.calibration:
+            solution = choice.tune(solution.calibrated(gamma))
+    explored = rivals.explore(solution)
+    if explored.fit.deviance < solution.fit.deviance - 2:
+        explored = rivals.explore(choice.tune(explored))
+    return explored, reference
+
+
+def _like(reference: Solution, solution: Solution) -> Solution:
+    """Return the reference splitter's fit with the envelope and noise that all other dips show."""
+    overlap, state, old = solution.model.overlap, solution.fit.state, reference.problem.blocks
+    blocks = [
+        replace(b, envelope=overlap.corrected(state, b.envelope)) if b.envelope else b for b in old
+    ]
+    if any(a.envelope is not b.envelope for a, b in zip(blocks, old, strict=True)):
+        reference = tuned(reference.rebuilt(blocks), dict.fromkeys(_ACCIDENTALS, 0.0), False)
+    if solution.counts and reference.counts and max(noise := solution.counts[0].dispersion) > 1:
+        # One curve is too little to show excess noise, but the same detectors counted it.
+        own = reference.counts[0]
+        if probability(solution) > 1e-6:
+            louder = own.with_noise(tuple(np.maximum(noise, own.dispersion)), 1.0)
+            reference = reference.refit(
+                reference.model.with_terms([louder, *reference.model.terms[1:]])
+            )
+    return reference
+
+
+def _gamma_of(reference: Solution | None) -> Estimate:
+    if reference is None:
+        return NO_CALIBRATION
+    sigma = float(np.sqrt(reference.information.covariance_of("gamma")[0, 0, 0]))
+    useless = sigma > UNKNOWN_GAMMA_SIGMA or shows_no_dip(reference)
+    return NO_CALIBRATION if useless else Estimate(reference.gamma, sigma)
+
+
+def shows_no_dip(solution: Solution) -> bool:
+    """Return whether the photons overlap at no point."""
+    return bool(solution.fit.light.overlap.max() < 0.02)
+
+
+class _Choice:
+    """The steps from a problem to its model: search, let the data set the flaws, search again."""
+
+    def __init__(
+        self, problem: Problem, calibration: Estimate, name: ModelName, stretched: bool
+    ) -> None:
+        self.problem, self.calibration, self.name = problem, calibration, name
+        self.search, base = Search(problem, calibration), assemble(problem, calibration)
+        typical = {n: base.parameters.slices[n].typical for n in base.parameters.widths}
+        self.typical = typical
+        self.allowed = dict.fromkeys(_ACCIDENTALS if name == "unitary" else typical, 0.0)
+        if stretched:
+            self.allowed |= {"stretch": _FREE_STRETCH, "shape": 0.0}
+        if max(problem.ports.shape) < problem.ports.modes:
+            self.allowed["loss"] = _BLOCK_LOSS * typical["loss"]
+        elif name == "lossy":
+            self.allowed["loss"] = _DECLARED_LOSS * typical["loss"]
+        self.allowed = {n: width for n, width in self.allowed.items() if n in typical}
+        self.strict = base.with_widths(self.allowed)
+        self.generous = {n: max(_GENEROUS * typical[n], least) for n, least in self.allowed.items()}
+
+    def tune(self, solution: Solution) -> Solution:
+        """Return the solution with the flaws that its data call for."""
+        return tuned(solution, self.allowed, widen=self.name != "unitary")
+
+    def solve(self) -> Solution:
+        """Return the best fit."""
+        search = self.search
+        if search.plain:
+            solution = self._from_a_unitary()
+        else:
+            solution = self.tune(search.first(self.strict.with_widths(self.generous)))
+            if self.name != "unitary" and self._unusual(solution):
+                solution = self._reconsidered(solution, True)
+        solution = self._curve_by_curve(solution) or solution
+        if moved := search.with_dips_checked(solution):
+            solution = self.tune(search.again(moved) if search.plain else moved)
+        return solution
+
+    def _from_a_unitary(self) -> Solution:
+        search = self.search
+        solution = search.first(self.strict)
+        if search.faint:
+            solution = search.again(solution)
+        if probability(solution) >= SUSPICIOUS:
+            return self.tune(solution)
+        if self.name == "unitary":
+            solution = self.tune(solution)
+            return (
+                self.tune(search.again(solution))
+                if probability(solution) < SUSPICIOUS
+                else solution
+            )
+        solution = self.tune(solution.refit(self.strict.with_widths(self.generous), rounds=40))
+        return self._reconsidered(solution, self._unusual(solution))
+
+    def _unusual(self, solution: Solution) -> bool:
+        """Return whether the flaws are so large that they may be hiding a wrong maximum."""
+        widths = solution.model.parameters.widths
+        large = any(
+            widths[n] > max(_UNUSUAL * self.typical[n], least) for n, least in self.allowed.items()
+        )
+        return large or any(term.scatter > 1 for term in solution.model.terms)
+
+    def _reconsidered(self, solution: Solution, thorough: bool) -> Solution:
+        other = self.search.second_opinion(solution, thorough)
+        if thorough and self.search.plain:
+            other = self.search.again(other)
+        return self.tune(other) if other.fit.deviance < solution.fit.deviance - 0.5 else other
+
+    def _curve_by_curve(self, solution: Solution) -> Solution | None:
+        """Return a fit with a brightness for each curve, if only that explains the counts."""
+        scans = [block for block in self.problem.blocks if block.is_scan]
+        if not self.search.plain or any(
+            getattr(b.source, "monitor", None) is not None for b in scans
+        ):
+            return None
+        if self.name != "unitary" and not self._unusual(solution):
+            return None
+        if self.name == "unitary" and probability(solution) >= 1e-6:
+            return None
+        blocks = tuple(
+            replace(b, brightness="curve") if b.is_scan else b for b in self.problem.blocks
+        )
+        problem = replace(self.problem, blocks=blocks)
+        least = {name: width for name, width in self.allowed.items() if name == "stretch"}
+        freed = Search(problem, self.calibration).first(
+            assemble(problem, self.calibration).with_widths(least)
+        )
+        shared = solution.refit(self.strict) if self.name != "unitary" else solution
+        # A matrix that drifted a little also moves the wings. A source that drifts shows in the
+        # singles, or else moves the wings by far more than such a matrix could unseen.
+        gain = (shared.fit.deviance - freed.fit.deviance) / sum(len(b.outputs) for b in blocks)
+        if probability(freed) < 1e-3 or not (problem.drifting or gain > 30):
+            return None
+        if self.name != "unitary" and max(term.scatter for term in solution.model.terms) == 1:
+            return None
+        note = (
+            "the curves of a scan do not share one brightness, so each was given its own; if they "
+            "were counted together, look for detectors whose efficiency changed"
+        )
+        return self.tune(replace(freed, notes=(note,)))
+
+
+def _without_outlier(solution: Solution) -> Problem | None:
+    """Return the problem without the one curve, or the one output of a block, that stands alone."""
+    model, ports, state = solution.model, solution.problem.ports, solution.fit.state
+    number, curves = -1, np.zeros(0, dtype=bool)
+    if "coupling" in model.parameters.place:
+        couplings = state["coupling"].reshape(len(model.blocks), -1)
+        couplings = np.abs(couplings - np.median(couplings, axis=1, keepdims=True))
+        ranked = np.sort(couplings.ravel())
+        if ranked[-1] > max(0.15, 3 * ranked[-2], _OUTLYING * np.sqrt(np.mean(ranked[:-1] ** 2))):
+            number, row = divmod(int(couplings.argmax()), couplings.shape[1])
+            curves = (model.blocks[number].outputs == row).any(axis=1)
+    if number < 0 and any(term.scatter > 1 for term in model.terms):
+        found = goodness(solution)
+        for misfit, freedom, (blocks, _) in zip(
+            found.misfits, found.freedom, model.spans, strict=True
+        ):
+            worst, rest = int(misfit.by_curve.argmax()), np.sort(misfit.by_curve)[:-1]
+            least = _OUTLYING**2 * rest.sum() / max(freedom - 1, 1e-9)
+            if freedom > 5 and misfit.by_curve[worst] > max(least, _OUTLYING * rest[-1]):
+                number = blocks.start + int(own := misfit.block_of_curve[worst])
+                curves = np.flatnonzero(misfit.block_of_curve == own) == worst
+    if (
+        number < 0
+        or not curves.any()
+        or (rest_of_it := model.blocks[number].keeping(~curves[:, None])) is None
+    ):
+        return None
+    block = model.blocks[number]
+    name = curve_name(block, int(curves.argmax()), ports)
+    if curves.sum() > 1:
+        name = f"{block.name} at output {ports.outputs[row] + 1}"
+    kept = [rest_of_it if each is block else each for each in model.blocks]
+    note = f"set aside, since all other data contradict it: {name}"
+    return solution.problem.with_blocks(kept, note)

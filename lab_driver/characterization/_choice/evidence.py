@@ -1,0 +1,111 @@
+"""Which flaws the data call for, and how wide their priors are.
+
+Near a fit the likelihood is Gaussian, so a flaw can be integrated out in closed form. What is left
+is the evidence for its width.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from lab_driver._types import Floats
+from lab_driver.characterization._choice.goodness import with_learnt_noise
+from lab_driver.characterization._choice.solution import Solution, Weighing
+from lab_driver.characterization._fit.information import Information
+
+# The log evidence that a flaw needs in order to be believed. A clean bench seldom shows it.
+CLEAR = 3.5
+# Once a bench is known to be flawed, less will do for a further flaw to be fitted.
+_LIKELY = 0.7
+_GRID = np.geomspace(0.01, 300, 90)
+_NEGLIGIBLE = 1e-4
+_SETTLED = 0.15
+_ROUNDS = 8
+
+
+class _Evidence:
+    """One flaw's evidence against its width, with all others as they are."""
+
+    def __init__(self, information: Information, mean: Floats, name: str) -> None:
+        own = information.parameters.slices[name]
+        self.typical = own.typical
+        variances, directions = np.linalg.eigh(information.covariance_of(name))
+        variances = variances.clip(1e-300)
+        values = np.maximum(mean[information.parameters.place[name]], own.lower)
+        along = (values.reshape(len(variances), 1, -1) @ directions)[:, 0]
+        # The posterior less the prior is what the data say: a precision and a pull, by direction.
+        self._precision = (1 / variances - np.max(own.width) ** -2.0).clip(0).ravel()
+        self._pull = ((along / variances) ** 2).ravel() * (self._precision * own.typical**2 > 1e-6)
+
+    def __call__(self, width: float | Floats) -> Floats:
+        variance = np.square(width)[..., None]
+        grown = variance * self._precision
+        return np.sum(self._pull * variance / (1 + grown) - np.log1p(grown), axis=-1) / 2
+
+    def weighing(self) -> Weighing:
+        widths = self.typical * _GRID
+        evidence = self(widths)
+        best = int(evidence.argmax())
+        # Up to the ordinary width all are alike a priori; wider ones are rarer.
+        posterior = np.exp(evidence - evidence[best]) * _GRID / (1 + _GRID**2) ** 2
+        upper = np.sqrt(posterior @ widths**2 / posterior.sum())
+        return Weighing(float(widths[best]), float(evidence[best]), float(upper))
+
+
+def _weigh(
+    solution: Solution, allowed: Mapping[str, float], steps: int
+) -> tuple[dict[str, float], dict[str, Weighing]]:
+    """Return the best widths for the linearized likelihood, and the evidence at those."""
+    slices = solution.model.parameters.slices
+    widths = {name: solution.model.parameters.widths[name] for name in allowed}
+
+    def nonzero() -> dict[str, float]:
+        return {n: max(width, _NEGLIGIBLE * slices[n].typical) for n, width in widths.items()}
+
+    model = solution.model.with_widths(nonzero())
+    fit = model.evaluate(model.adopt(solution.fit.state))
+    slopes, offset = model.slopes(fit), model.parameters.offset(fit.state)
+    for step in range(steps + 1):
+        parameters = model.parameters.with_widths(nonzero())
+        information = Information(slopes, parameters)
+        mean = offset + information.solve(slopes.score - parameters.precision * offset)
+        curves = {name: _Evidence(information, mean, name) for name in allowed}
+        found = {name: curve.weighing() for name, curve in curves.items()}
+        wanted, gains = {}, {}
+        for name, curve in curves.items():
+            flawed = any(widths[n] and found[n].gain > CLEAR for n in allowed if n != name)
+            price = _LIKELY if flawed else CLEAR
+            wanted[name] = max(found[name].best * (found[name].gain > price), allowed[name])
+            after, before = (curve(w) - price * (w > 0) for w in (wanted[name], widths[name]))
+            gains[name] = float(after - before)
+        best = max(gains, key=lambda name: gains[name])
+        if gains[best] < _SETTLED or step == steps:
+            break
+        # Flaws that can stand in for each other must not all come in at once, nor swing together.
+        together = [n for n in allowed if widths[n] and gains[n] > 0.01 and step < 4]
+        widths |= {name: wanted[name] for name in (best, *together)}
+    return widths, found
+
+
+def tuned(solution: Solution, allowed: Mapping[str, float], widen: bool) -> Solution:
+    """Return the fit under the widths and the noise that the data call for.
+
+    ``allowed`` names the flaws that may be fitted, each with its least width. With ``widen``,
+    scatter that they leave is taken as noise.
+    """
+    allowed = {n: width for n, width in allowed.items() if n in solution.model.parameters.slices}
+    steps = 14 if solution.model.parameters.shared < 3000 else 3
+    weighings: dict[str, Weighing] = {}
+    for _ in range(_ROUNDS):
+        before, solution = solution, with_learnt_noise(solution, widen)
+        widths = old = {name: solution.model.parameters.widths[name] for name in allowed}
+        if allowed:
+            widths, weighings = _weigh(solution, allowed, steps)
+        if widths != old:
+            solution = solution.refit(solution.model.with_widths(widths))
+        if solution is before:
+            break
+    return replace(solution, weighings=weighings)

@@ -1,0 +1,237 @@
+"""Whether a result should not be used, and why."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from lab_driver._types import Floats, Indices
+from lab_driver.characterization._choice.choose import ModelName, shows_no_dip
+from lab_driver.characterization._choice.goodness import (
+    FALSE_ALARM,
+    Goodness,
+    goodness,
+    probability,
+)
+from lab_driver.characterization._choice.solution import Solution
+from lab_driver.characterization._data.blocks import Block
+from lab_driver.characterization._data.coverage import listed
+from lab_driver.characterization._data.outliers import curve_name
+from lab_driver.characterization._dip import find_zero, fit_depths
+from lab_driver.characterization._fit.information import Links, scatter
+from lab_driver.characterization._transfer.moduli import balance
+
+_CLEAR_DIP_SIGMAS = 8.0
+_WILD_DISPERSION = 25.0
+# Beyond these, a model no longer describes the device: the rms of what it leaves of the curves,
+# as a share of their levels, and the rms of the logarithms of the couplings.
+_WILD_SCATTER = 0.08
+_WILD_COUPLING = 0.3
+_DRIFT_ALARM = 1e-4
+_MOST_DRIFT_TURNS = 1024
+
+
+def judge(
+    solution: Solution, reference: Solution | None, name: ModelName
+) -> tuple[float, list[str]]:
+    """Return the p-value of the model, and why its result should not be used, if it should not."""
+    found, widths = goodness(solution), solution.model.parameters.widths
+    p_value, faults = min(1.0, 3 * min(found.probabilities)), []
+    relative = max(
+        misfit.relative * (term.scatter > 1 or name == "unitary")
+        for misfit, term in zip(found.misfits, solution.model.terms, strict=True)
+        if term.name != "powers" or len(found.misfits) == 1
+    )
+    suspect = p_value < FALSE_ALARM
+    if name == "unitary":
+        wild = relative > _WILD_SCATTER and not found.known.all()
+        faults = _blame(solution, found) if suspect or wild else []
+    else:
+        widened = any(term.scatter > 1 for term in solution.model.terms if term.noise_is_known)
+        suspect = widened or widths["coupling"] > 0 or widths["loss"] > 0
+        p_value = _before_widening(solution, found) if widened else p_value
+        if suspect and (drift := _drift(solution, found)):
+            faults.append(drift)
+        elif relative > _WILD_SCATTER or widths["coupling"] > _WILD_COUPLING:
+            faults.append(f"no matrix explains the data. {_worst(solution, found)}")
+    if not solution.fit.converged:
+        faults.append("the fit did not converge")
+    if suspect and (swap := _swapped_outputs(solution)):
+        faults.insert(0, swap)
+    missed = _missed_dips(solution)
+    if reference and shows_no_dip(reference):
+        missed.append("the scan of the reference splitter")
+    elif reference and name == "unitary" and probability(reference) < 1e-5:
+        faults.append("the reference splitter's dip has another shape")
+    if solution.counts and max(solution.counts[0].dispersion) > _WILD_DISPERSION and not faults:
+        faults.append("the counts scatter far beyond counting noise")
+    faults = [f"the model does not fit: {fault}" for fault in faults]
+    if missed:
+        faults.insert(0, f"the dip was missed in {listed(missed)}: scan about its zero of delay")
+    return p_value, faults
+
+
+def _before_widening(solution: Solution, found: Goodness) -> float:
+    chi2 = found.chi2 * [term.scatter for term in solution.model.terms]
+    return float(chdtrc(max(found.freedom[found.known].sum(), 1), chi2[found.known].sum()))
+
+
+def _missed_dips(solution: Solution) -> list[str]:
+    """Name the scans that would show a clear dip, but do not reach it."""
+    if solution.counts is None:
+        return []
+    (term, found), overlap, state = solution.counts, solution.model.overlap, solution.fit.state
+    totals = np.add.reduceat(term.counts, term.cells.first_cell[:-1])
+    usual = float(np.max(overlap.matching(state)))
+    depth = usual * found.levels[:, 1] / found.levels[:, 0].clip(1e-12)
+    evidence = np.bincount(term.block_of_curve, 0.1 * totals * depth**2) * term.cells.weight
+    envelope, matching = overlap.envelope(state), overlap.matching(state)
+    reached: dict[int, float] = defaultdict(float)
+    for number, block in enumerate(term.blocks):
+        if block.envelope:
+            best = (
+                envelope[slice(*overlap.first_point[number : number + 2])].max()
+                / block.envelope.peak
+            )
+            # A few delays on the dip's flank are no fault, as long as the photons overlap at all.
+            best *= 20 if block.timing == "loose" else matching[block.pair] > 0.1 * usual
+            reached[block.pair] = max(reached[block.pair], best)
+    return [
+        block.name
+        for block, strength in zip(term.blocks, evidence, strict=True)
+        if block.envelope and strength > _CLEAR_DIP_SIGMAS**2 and reached[block.pair] < 0.5
+    ]
+
+
+def _blame(solution: Solution, found: Goodness) -> list[str]:
+    """Say why no unitary fits, and what could do that."""
+    messages, (levels, shape, single) = [], found.probabilities
+    excess = float(found.chi2.sum() - found.freedom.sum())
+    if shape < FALSE_ALARM / 3 and found.by_distance.sum() > 0.1 * excess:
+        messages.append(
+            "the dips do not have the shape of the envelope: check the spectra and the stage's "
+            "scale and passes, or choose another envelope (anticorrelated, measured)"
+        )
+    if found.tension > 12 and found.tension > 0.1 * excess:
+        messages.append("the reference splitter and the interferometer disagree on γ")
+    if min(levels, single) < FALSE_ALARM / 3 or not messages:
+        messages.append(
+            f"the counts fit no unitary. {_worst(solution, found)}, or loss inside the "
+            "interferometer, which the model auto allows for"
+        )
+    return messages
+
+
+def _worst(solution: Solution, found: Goodness) -> str:
+    model, ports = solution.model, solution.problem.ports
+    curves = [(block, curve) for block in model.blocks for curve in range(len(block.outputs))]
+    scale = [term.scatter**term.noise_is_known for term in model.terms]
+    chi2 = np.concatenate([each.by_curve * s for each, s in zip(found.misfits, scale, strict=True)])
+    excess = chi2 - np.concatenate([each.freedom for each in found.misfits])
+    names = [
+        f"{curve_name(curves[n][0], curves[n][1], ports)} ({np.sqrt(chi2[n]):.0f}σ)"
+        for n in np.argsort(-excess)[:3]
+    ]
+    rows = np.concatenate([block.outputs for block in model.blocks])
+    columns = np.array([block.inputs for block, _ in curves])
+    return (
+        f"Worst are {listed(names)}. The misfit is largest at outputs "
+        f"{_worst_ports(rows, excess, ports.outputs)} and inputs "
+        f"{_worst_ports(columns, excess, ports.inputs)}. Look for swapped cables, or drift "
+        "during the run"
+    )
+
+
+def _worst_ports(places: Indices, excess: Floats, ports: tuple[int, ...]) -> str:
+    used = places.ravel() >= 0
+    total = np.bincount(places.ravel()[used], np.repeat(excess, 2)[used])
+    mean = total / np.bincount(places.ravel()[used]).clip(1)
+    return " and ".join(str(ports[place] + 1) for place in sorted(np.argsort(-mean)[:2]))
+
+
+def _drift(solution: Solution, found: Goodness) -> str | None:
+    """Name the scan from which on another matrix would explain most of the misfit."""
+    model, information = solution.model, solution.information
+    turns = model.parameters.place[model.transfer.shaping[0]].stop
+    scans = [number for number, block in enumerate(model.blocks) if block.is_scan]
+    if len(scans) < 2 or turns > _MOST_DRIFT_TURNS or solution.counts is None:
+        return None
+    parameters, flaws = model.parameters, [n for n, w in model.parameters.widths.items() if w]
+    priors = parameters.offset(solution.fit.state) ** 2 * parameters.precision
+    total, freedom = float(found.chi2.sum()), float(found.freedom.sum())
+    for name in set(flaws) - {"stretch", "shape"}:
+        own_place = parameters.place[name]
+        variance = np.einsum("bii->bi", information.covariance_of(name)).ravel()
+        total, freedom = (
+            total + priors[own_place].sum(),
+            freedom + np.sum(1 - variance * parameters.precision[own_place]),
+        )
+    fishers, (slots, place, factor) = information.reduced_fishers(), information.slopes.links
+    pulls, best = information.slopes.scores[:, slots] * factor, (_DRIFT_ALARM, -1)
+    for first in scans[:: 1 if turns <= 64 else len(scans) // 4 + 1]:
+        later = slice(first, scans[-1] + 1)
+        own = scatter(fishers[later], Links(slots, place[later], factor[later]), parameters.shared)[
+            :turns
+        ]
+        score = np.bincount(place[later].ravel(), pulls[later].ravel(), parameters.shared)[:turns]
+        values, directions = np.linalg.eigh(own[:, :turns] - own @ information.covariance @ own.T)
+        seen = values > 1e-4 * own.diagonal().mean()
+        explained, count = np.sum((score @ directions[:, seen]) ** 2 / values[seen]), seen.sum()
+        if count and (rest := freedom - count) > 5:
+            noise = max((total - explained) / rest, 1 / solution.counts[0].scatter / 4)
+            if noise < 0.5 * total / freedom:
+                best = min(best, (float(fdtrc(count, rest, explained / count / noise)), first))
+    if best[1] < 0:
+        return None
+    return (
+        f"the matrix seems to have drifted during the run: from {model.blocks[best[1]].name} on, "
+        "the counts are those of another one. Measure again, or exclude the scans on one side"
+    )
+
+
+def _swapped_outputs(solution: Solution) -> str | None:
+    """Name two outputs whose exchange makes the wings of some scans agree with the singles."""
+    problem, found = solution.problem, defaultdict(list)
+    if np.isnan(problem.own_table).any() or any(b.kind == "powers" for b in problem.blocks):
+        return None
+    amplitude, efficiency = balance(problem.own_table)
+    rows = len(amplitude)
+    pairs = np.column_stack(np.triu_indices(rows, 1))
+    orders = np.tile(np.arange(rows), (len(pairs) + 1, 1))
+    orders[np.arange(len(pairs))[:, None], pairs] = pairs[:, ::-1]
+    for block in problem.blocks:
+        if block.timing != "scanned" or block.brightness == "curve" or len(block.outputs) < 3:
+            continue
+        assert block.envelope
+        curves = block.curves
+        overlap = block.envelope(curves.delay_fs - find_zero(curves, block.envelope)[0])
+        wings = fit_depths(curves, overlap).baseline.clip(0) * len(overlap)
+        # Couplings that wander by a few per cent are no reason to try every exchange.
+        plain = _wing_misfits(block, wings, amplitude**2, efficiency, orders[-1:])[0]
+        if plain > max(20 * len(wings), 0.05**2 * wings.sum()):
+            swapped = _wing_misfits(block, wings, amplitude**2, efficiency, orders)
+            if plain > 10 * swapped.min():
+                found[int(swapped.argmin())].append(block.name)
+    if not found:
+        return None
+    best = max(found, key=lambda pair: len(found[pair]))
+    first, second = (problem.ports.outputs[row] + 1 for row in pairs[best])
+    return (
+        f"the cables of outputs {first} and {second} seem to have been swapped between the singles "
+        f"and {listed(found[best])}"
+    )
+
+
+def _wing_misfits(
+    block: Block, wings: Floats, table: Floats, efficiency: Floats, orders: Indices
+) -> Floats:
+    """Return the χ² between a scan's wings and the singles, for each order of the outputs."""
+    (a, b), (i, j) = block.inputs, (orders[:, column] for column in block.outputs.T)
+    shares = table[i, a] * table[j, b] + table[j, a] * table[i, b]
+    # A detector's efficiency stays when fibres are swapped, and moves with its cable.
+    seen = efficiency[block.outputs].prod(axis=1), efficiency[i] * efficiency[j]
+    expected = shares * np.array(np.broadcast_arrays(*seen))
+    expected *= wings.sum() / expected.sum(axis=2, keepdims=True).clip(1e-300)
+    return 4 * np.sum((np.sqrt(expected) - np.sqrt(wings)) ** 2, axis=2).min(axis=0)

@@ -1,0 +1,1 @@
+"""From measurements to the blocks that a fit takes: checks, ports, and what is set aside."""

@@ -1,0 +1,1 @@
+"""Error bars, statistical and systematic."""

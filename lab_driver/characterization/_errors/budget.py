@@ -1,0 +1,148 @@
+"""The statistical error of a solution, its whole error, and what the whole is made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lab_driver._types import Floats, Matrix
+from lab_driver.characterization._choice.solution import Solution
+from lab_driver.characterization._errors.bars import Changes, square_root, squares, steadied
+from lab_driver.characterization._fit.information import Information
+from lab_driver.characterization._fit.likelihood import Likelihood
+from lab_driver.characterization._fit.parameters import State
+from lab_driver.optics._internal import Gauge
+
+_ZERO_SIGMAS = 4.0
+_MOST_PROBES = 64
+# A rival that cannot be excluded is never farther off than this many whole error bars.
+_RIVAL_SIGMAS = 3.5
+
+
+class Statistical:
+    """The errors under the model that was fitted.
+
+    Attributes
+    ----------
+    flat : bool
+        Whether the likelihood is far from Gaussian in some direction.
+    variances : ndarray
+        Those of `Changes.variances`, with each rival at its probability.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        model, matrix = solution.model, solution.matrix
+        self.information, self.flat = steadied(
+            Information(solution.information.slopes, model.parameters)
+        )
+        self.gauge = Gauge(
+            matrix, np.minimum(_ZERO_SIGMAS * _least_amplitude(solution), 0.3 / len(matrix))
+        )
+        self.changes = Changes(model, solution.fit.state, self.gauge)
+        size = model.shaping_size
+        self.steps = square_root(self.information.covariance[:size, :size])
+        self.linear = self.changes.variances(self.steps)
+        self._offsets = [
+            (
+                rival.probability,
+                squares(
+                    np.array(
+                        [
+                            self.gauge(rival.matrix) - self.gauge.unitary,
+                            self.changes.turned(rival.matrix - matrix),
+                        ]
+                    )
+                ),
+            )
+            for rival in solution.rivals
+        ]
+        self.variances = self.linear + self.rivals(0.0)
+
+    def rivals(self, least: float) -> Matrix:
+        """Return the variances that the rivals add, each with no less than this probability."""
+        return sum((max(p, least) * offset for p, offset in self._offsets), 0 * self.linear)
+
+    def of_unitary(self, solution: Solution) -> Matrix:
+        """Return the variances, in the gauge, of the unitary nearest to the matrix."""
+        place = solution.model.parameters.place
+        if "loss" not in place:
+            return self.variances[0]
+        turns = self.steps.copy()
+        turns[:, place["loss"]] = 0
+        return self.changes.variances(turns)[0] + self.rivals(0.0)[0]
+
+
+def norm(variances: Matrix) -> float:
+    """Return the Frobenius norm of the error bars."""
+    return float(np.sqrt(max(np.sum(variances.real + variances.imag), 0.0)))
+
+
+def _least_amplitude(solution: Solution) -> Floats:
+    """Return the amplitude that the singles could just tell from zero."""
+    sigma = np.zeros(solution.matrix.shape)
+    if solution.counts:
+        term, light = solution.counts[0], solution.fit.light
+        for block, gain in zip(term.blocks, light.gain, strict=False):
+            if not block.is_scan:
+                column, rows = block.inputs[0], block.outputs[:, 0]
+                power = gain[rows] @ np.abs(solution.matrix[rows, column]) ** 2
+                sent = gain[rows] * block.curves.counts.sum() / max(power, 1e-12)
+                noise = np.sqrt(term.dispersion[0] * block.curves.background.sum(axis=1))
+                sigma[rows, column] = np.sqrt((term.dispersion[0] + noise) / 4 / sent.clip(1))
+    return sigma.clip(1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """The errors if every flaw is as large as the data allow.
+
+    Attributes
+    ----------
+    shift : ndarray
+        The step to the maximum under those priors.
+    steps : ndarray
+        The `square_root` of the covariance there, with the shift as its last row.
+    shares : dict
+        The error that each flaw causes, and "noise" for that of the data. They add in squares.
+    """
+
+    model: Likelihood
+    state: State
+    information: Information
+    shift: Floats
+    changes: Changes
+    steps: Floats
+    variances: Matrix
+    shares: dict[str, float]
+
+
+def whole_errors(solution: Solution, statistical: Statistical, rng: np.random.Generator) -> Whole:
+    """Return the errors, with what the flaws that the data cannot exclude would add."""
+    chosen = solution.model.parameters.widths
+    widths = {name: max(chosen[name], each.upper) for name, each in solution.weighings.items()}
+    model = solution.model.with_widths(widths)
+    fit = model.evaluate(model.adopt(solution.fit.state))
+    information, parameters = steadied(model.information(fit))[0], model.parameters
+    # At the fit's own widths the score is 0, but for bounds. Only the wider priors may pull.
+    score = model.score(fit, information.slopes)
+    for name, place in parameters.place.items():
+        score[place] *= name in widths
+    score[parameters.pinned(fit.state, score)] = 0
+    shift, size = information.solve(score), model.shaping_size
+    steps = np.vstack([square_root(information.covariance[:size, :size]), shift[:size]])
+    changes = Changes(model, fit.state, statistical.gauge)
+    linear = changes.variances(steps)
+    shares = {}
+    for name in widths:
+        count = parameters.slices[name].size
+        probes = np.eye(count)
+        if count > _MOST_PROBES:
+            probes = rng.normal(size=(_MOST_PROBES, count)) / np.sqrt(_MOST_PROBES)
+        pulls = np.zeros((len(probes), parameters.size))
+        pulls[:, parameters.place[name]] = probes / widths[name]
+        shares[name] = changes.error(information.solve(pulls))
+    rivals = statistical.rivals(_RIVAL_SIGMAS**-2)
+    rest = norm(linear[1]) ** 2 - sum(share**2 for share in shares.values())
+    shares |= {"noise": max(rest, 0.0) ** 0.5, "rivals": norm(rivals[1])}
+    return Whole(model, fit.state, information, shift, changes, steps, linear + rivals, shares)

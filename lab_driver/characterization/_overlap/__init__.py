@@ -1,0 +1,1 @@
+"""How alike two photons are, against their delay."""

@@ -1,0 +1,1 @@
+"""The published stepwise procedure, and its baselines."""

@@ -1,0 +1,1 @@
+"""The kinds of data, each with its deviance, derivatives, resampling and misfit."""

@@ -1,0 +1,1 @@
+"""Transfer models, which turn parameters into a matrix, and their starts."""
