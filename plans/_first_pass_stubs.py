@@ -90,7 +90,8 @@ class FirstPass:
         yield from top_up_dark(session, "more", 0.15 * counting_s)
         placements = wiring.placements
         while pairs := [pair for pair in (yield from self._wanted()) if pair not in self.routes]:
-            session.expected_s = session.counted_s + times.scans(wiring, len(pairs))[1]
+            wave_s = times.scans(wiring, len(pairs))[1]
+            session.expected_s = max(session.expected_s, session.counted_s + wave_s)
             # Each wave of scans begins where the detectors stand.
             placements = placements[::-1]
             for placement in placements:

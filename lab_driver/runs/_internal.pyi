@@ -12,10 +12,12 @@ from ._points import KEY as KEY
 from ._points import NOTE as NOTE
 from ._points import NOTES_STREAM as NOTES_STREAM
 from ._points import PROGRESS as PROGRESS
+from ._points import ROUTE as ROUTE
 from ._points import SCAN as SCAN
 from ._points import SEARCH as SEARCH
 from ._points import SINGLES as SINGLES
 from ._points import SPECTRA_STREAM as SPECTRA_STREAM
+from ._points import STATES as STATES
 from ._points import STEP as STEP
 from ._points import by_setting as by_setting
 from ._points import dark_rates_hz as dark_rates_hz

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,26 @@ def start_module(name: str, *arguments: str) -> subprocess.Popen[str]:
     )
 
 
+def _without_open_scan(documents: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+    """Hold back the scan in hand, since half a dip would be taken for a fault."""
+    from lab_driver.runs._internal import ROUTE, SCAN, STATES, STEP
+
+    held: list[tuple[str, Any]] = []
+    before = None
+    for name, document in documents:
+        data = document.get("data", {}) if name == "event" else {}
+        # Heralded sources sweep one route from first to last, and must be fitted as they go.
+        is_pair_scan = data.get(STEP) == SCAN and data[ROUTE].count(",") == 1
+        scan = (data[ROUTE], data.get(STATES)) if is_pair_scan else None
+        if scan != before:
+            yield from held
+            held, before = [], scan
+        if scan:
+            held.append((name, document))
+        else:
+            yield name, document
+
+
 def estimate(folder: Path) -> dict[str, Any]:
     """Return what a page shows of the matrix so far, or the reason why there is none."""
     from lab_driver.errors import LabDriverError
@@ -85,7 +106,7 @@ def estimate(folder: Path) -> dict[str, Any]:
     from lab_driver.runs import Recording, read_documents
 
     try:
-        result = Recording.replay(read_documents(folder)).analyze(bootstrap=0)
+        result = Recording.replay(_without_open_scan(read_documents(folder))).analyze(bootstrap=0)
     except LabDriverError as error:
         return {"reason": str(error)}
     return {

@@ -10,7 +10,7 @@ from stored_runs import DOCUMENTS, FIRST_SCAN, Replay, finished_run
 
 from lab_driver.errors import InputError
 from lab_driver.viewer import create_app
-from lab_driver.viewer._estimate import Estimator, estimate
+from lab_driver.viewer._estimate import Estimator, _without_open_scan, estimate
 from lab_driver.viewer._serve import address, token_for
 
 MARKUP = "<img src=x onerror=alert(1)> & {{ 7 * 7 }}"
@@ -63,13 +63,19 @@ def test_only_what_changed_is_sent_again(tmp_path):
     assert "run=b" in browser.get("/news", params={"shown": first["stamp"]}).json()[0]["html"]
 
 
+@pytest.mark.slow
 def test_the_matrix_so_far_or_the_reason_for_none(tmp_path):
     with Replay(tmp_path) as run:
         run.until(4)
         assert estimate(tmp_path)["reason"]
-        run.until(len(DOCUMENTS) - 1)
+        run.until(len(DOCUMENTS))
     found = json.loads(json.dumps(estimate(tmp_path)))
     assert 0 < found["error"] < 0.05 and len(found["figures"]) == 2
+
+
+def test_half_a_scan_is_not_fitted():
+    assert list(_without_open_scan(DOCUMENTS[: FIRST_SCAN + 4])) == DOCUMENTS[:FIRST_SCAN]
+    assert list(_without_open_scan(DOCUMENTS)) == DOCUMENTS
 
 
 def test_damage_is_shown_and_hides_no_other_run(tmp_path):
