@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from html import escape
 
 import numpy as np
@@ -136,6 +137,9 @@ class Result:
         How often this model, or photons that do not interfere, would give counts as far off.
     dispersion : float
         The variance of the counts over Poisson's, which the error bars allow for.
+    internal : int
+        2 if waveplates have fixed the phase between H and V of every path, and told the matrix from
+        its conjugate. Give it to `lab_driver.optics.align`, and to the distances there.
     """
 
     unitary: NDArray[np.complex128] | None
@@ -167,6 +171,7 @@ class Result:
     moduli: Moduli | None = None
     input_transmission_sigma: NDArray[np.float64] | None = None
     output_transmission_sigma: NDArray[np.float64] | None = None
+    internal: int = 1
 
     __repr__ = brief_repr
 
@@ -220,10 +225,11 @@ class Result:
             if len(target) <= max(self.outputs) or len(target.T) <= max(self.inputs):
                 raise InputError(f"a target of shape {target.shape} lacks some of the ports")
             target = target[np.ix_(self.outputs, self.inputs)]
-        own = 1 - fidelity(self.matrix, target)
+        alike = partial(fidelity, internal=self.internal)
+        own = 1 - alike(self.matrix, target)
         replicates = self._replicates()
-        noise = np.array([1 - fidelity(each, self.matrix) for each in replicates])
-        linear = np.array([1 - fidelity(each, target) for each in replicates]) - own - noise
+        noise = np.array([1 - alike(each, self.matrix) for each in replicates])
+        linear = np.array([1 - alike(each, target) for each in replicates]) - own - noise
         tails = [(1 + level) / 2, (1 - level) / 2]
         worst, best = np.quantile(own - noise - linear, tails).clip(0)
         return 1 - own, float(1 - max(worst, own)), float(1 - min(best, own))

@@ -232,7 +232,7 @@ def _print(outcome: "Outcome", as_json: bool, **places: str) -> None:
     result = outcome.result
     payload, lines = result_to_json(result), _summary(result)
     if outcome.truth is not None:
-        distance = transfer_error(result.matrix, outcome.truth)
+        distance = transfer_error(result.matrix, outcome.truth, internal=result.internal)
         payload |= {"truth": matrix_to_json(outcome.truth), "true_error": distance}
         lines.append(f"true error: {distance:.2g}")
     paths = {"run": outcome.run, "report": outcome.report}

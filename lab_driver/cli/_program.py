@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _MOST_PRINTED = 300
 _BLIND = "counts cannot see port phases or complex conjugation, so the fidelity is up to both"
+_BLIND_TO_PATHS = "counts cannot see the phase of a path, so the fidelity is up to those"
 
 
 @reads(MATRIX)
@@ -143,7 +144,7 @@ def program(
         payload |= checks[last] | {
             "rounds": checks,
             "result": result_to_json(result),
-            "note": _BLIND,
+            "note": (blind := _BLIND_TO_PATHS if result.internal > 1 else _BLIND),
         }
         rows = [
             [
@@ -156,7 +157,7 @@ def program(
         ]
         verdict = "within" if checks[last]["agrees"] else "outside"
         lines += ["", table(["round", "fidelity", "95 % interval", "report"], rows), ""]
-        lines += [f"left at round {last}: the target is {verdict} its error bars", _BLIND]
+        lines += [f"left at round {last}: the target is {verdict} its error bars", blind]
         lines += [*result.verdict, *unfit(result, "the measured matrix")]
         warn(result.warnings)
     emit(as_json, payload, "\n".join(lines))

@@ -102,7 +102,8 @@ def analyze_recording(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if truth is not None:
-        truth = align(truth[np.ix_(result.outputs, result.inputs)], result.matrix)
+        part = truth[np.ix_(result.outputs, result.inputs)]
+        truth = align(part, result.matrix, internal=result.internal)
     start, points = next(iter(recording.starts.values())), recording.points
     details = {
         "Run": str(path),

@@ -1,6 +1,7 @@
 """What counts cannot see: port phases and complex conjugation."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -106,21 +107,38 @@ def fix_gauge(unitary: ArrayLike) -> Matrix:
     return Gauge(unitary).unitary
 
 
-def align(unitary: ArrayLike, reference: ArrayLike, *, conjugate: bool = True) -> Matrix:
-    """Return ``unitary`` with the port phases, and conjugation, nearest to ``reference``."""
+def align(
+    unitary: ArrayLike, reference: ArrayLike, *, conjugate: bool = True, internal: int = 1
+) -> Matrix:
+    """Return ``unitary`` with the port phases, and conjugation, nearest to ``reference``.
+
+    ``internal=2`` is for a result measured through waveplates: both polarizations of a path share
+    one phase, and nothing is conjugated. The distances and the fidelity take it too.
+    """
     matrix, target = np.asarray(unitary, dtype=complex), np.asarray(reference, dtype=complex)
     if matrix.shape != target.shape or matrix.ndim != 2:
         raise InputError(f"matrices of shapes {matrix.shape} and {target.shape} cannot be compared")
     candidates = []
-    for candidate in (matrix, matrix.conj()) if conjugate else (matrix,):
-        rows, columns = port_turns(candidate, target)
+    for candidate in (matrix, matrix.conj()) if conjugate and internal == 1 else (matrix,):
+        rows, columns = port_turns(candidate, target, internal)
         candidates.append(rows[:, None] * candidate * columns)
     return min(candidates, key=lambda candidate: float(np.linalg.norm(candidate - target)))
 
 
-def port_turns(matrix: Matrix, target: Matrix) -> tuple[Matrix, Matrix]:
+def _by_path(values: NDArray[Any], internal: int) -> NDArray[Any]:
+    """Return the sum of each block from one path to another."""
+    if internal < 1 or len(values) % internal or len(values.T) % internal:
+        raise InputError(f"a matrix of shape {values.shape} has no paths of {internal} modes")
+    return values.reshape(len(values) // internal, internal, -1, internal).sum(axis=(1, 3))
+
+
+def port_turns(matrix: Matrix, target: Matrix, internal: int = 1) -> tuple[Matrix, Matrix]:
     """Return the factors on the rows and on the columns that bring a matrix nearest to a target."""
     overlap = matrix.conj() * target
+    if internal != 1:
+        blocks = _by_path(overlap, internal)
+        rows, columns = port_turns(np.ones_like(blocks), blocks)
+        return rows.repeat(internal), columns.repeat(internal)
     rows, along_tree = (np.ones(ports, dtype=complex) for ports in matrix.shape)
     for i, j, reaches_row in spanning_entries(np.abs(overlap)):
         turn = overlap[i, j] / abs(overlap[i, j])
@@ -143,9 +161,11 @@ def _phases(values: Matrix) -> Matrix:
     return np.exp(1j * np.angle(values))
 
 
-def frobenius_error(unitary: ArrayLike, reference: ArrayLike) -> float:
+def frobenius_error(unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> float:
     """Return the Frobenius distance after the best port phases and conjugation."""
-    return float(np.linalg.norm(align(unitary, reference) - np.asarray(reference)))
+    return float(
+        np.linalg.norm(align(unitary, reference, internal=internal) - np.asarray(reference))
+    )
 
 
 def trace_distance(unitary: ArrayLike, reference: ArrayLike) -> float:
@@ -153,36 +173,41 @@ def trace_distance(unitary: ArrayLike, reference: ArrayLike) -> float:
     return float(np.linalg.norm(align(unitary, reference) - np.asarray(reference), "nuc") / 2)
 
 
-def fidelity(unitary: ArrayLike, reference: ArrayLike) -> float:
+def fidelity(unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> float:
     """Return |Tr(U† V)| / m after the best port phases and conjugation.
 
     For lossy or rectangular matrices, the product of their Frobenius norms takes the place of m.
     """
-    aligned, target = align(unitary, reference), np.asarray(reference)
+    aligned, target = align(unitary, reference, internal=internal), np.asarray(reference)
     norms = float(np.linalg.norm(aligned) * np.linalg.norm(target))
     return float(abs(np.vdot(aligned, target))) / (norms or 1.0)
 
 
-def rescale(matrix: ArrayLike, reference: ArrayLike) -> Matrix:
+def rescale(matrix: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> Matrix:
     """Return ``matrix`` with the complex port factors, and conjugation, nearest to ``reference``.
 
     Counts see neither the loss nor the phase at a port, so this is how lossy matrices compare.
     """
     target = np.asarray(reference, dtype=complex)
     found = []
-    for candidate in (np.asarray(matrix, dtype=complex), np.conj(matrix)):
-        fitted = align(candidate, target, conjugate=False)
+    for candidate in (np.asarray(matrix, dtype=complex), np.conj(matrix))[: 1 + (internal == 1)]:
+        fitted = align(candidate, target, conjugate=False, internal=internal)
         for _ in range(300):
             before = fitted
             for axis in (0, 1):
-                power = (np.abs(fitted) ** 2).sum(axis, keepdims=True).clip(1e-300)
-                fitted = fitted * (fitted.conj() * target).sum(axis, keepdims=True) / power
+                power, overlap = (
+                    _by_path(each, internal).sum(axis, keepdims=True)
+                    for each in (np.abs(fitted) ** 2, fitted.conj() * target)
+                )
+                fitted = fitted * (overlap / power.clip(1e-300)).repeat(internal, 1 - axis)
             if np.abs(fitted - before).max() < 1e-11:
                 break
         found.append(fitted)
     return min(found, key=lambda fitted: float(np.linalg.norm(fitted - target)))
 
 
-def transfer_error(matrix: ArrayLike, reference: ArrayLike) -> float:
+def transfer_error(matrix: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> float:
     """Return the Frobenius distance after the best complex factor on each port, and conjugation."""
-    return float(np.linalg.norm(rescale(matrix, reference) - np.asarray(reference)))
+    return float(
+        np.linalg.norm(rescale(matrix, reference, internal=internal) - np.asarray(reference))
+    )

@@ -70,7 +70,9 @@ def write_report(
         version=__version__,
         part=part_in_words(result),
         error=invariant_error(result),
-        true_error=None if truth is None else transfer_error(result.matrix, truth),
+        true_error=None
+        if truth is None
+        else transfer_error(result.matrix, truth, internal=result.internal),
         images={name: as_image(figure) for name, figure in figures.items()},
         cells=polar_cells(result),
         visibilities={

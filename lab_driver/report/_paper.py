@@ -172,7 +172,8 @@ def _fitting(result: Result, data: Measurements | None) -> Iterator[str]:
         yield f"The expected Frobenius distance from the true matrix is {error:.2g}{shares}."
     if result.matrix_replicates is not None:
         yield f"Error bars are one standard error, from {len(result.matrix_replicates)} replicates."
+    unseen = "each path" if result.internal > 1 else "each port and complex conjugation"
     yield (
-        "The data fix the matrix up to a complex factor on each port and complex conjugation; "
+        f"The data fix the matrix up to a complex factor on {unseen}; "
         f"it is given with {result.gauge}."
     )

@@ -13,6 +13,7 @@ from lab_driver.optics import (
     haar_unitary,
     nearest_unitary,
     trace_distance,
+    transfer_error,
 )
 
 C = 299.792458
@@ -104,3 +105,18 @@ def test_haar_matrices_have_the_moments_of_the_measure():
     traces = np.array([np.trace(haar_unitary(3, rng)) for _ in range(3000)])
     assert abs(traces.mean()) < 0.07
     assert np.mean(abs(traces) ** 2) == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_polarization_only_the_factor_of_a_path_is_free(seed):
+    rng = np.random.default_rng(seed)
+    unitary = haar_unitary(6, rng)
+    rows, columns = np.exp(2j * np.pi * rng.random((2, 3))).repeat(2, axis=1)
+    moved = rows[:, None] * unitary * columns
+    assert frobenius_error(moved, unitary, internal=2) < 1e-8
+    assert transfer_error(moved * [1, 1, 0.5, 0.5, 2, 2], unitary, internal=2) < 1e-8
+    # A phase φ between H and V is shared out as ±φ/2.
+    retarded = moved * np.exp([0, 0.2j, 0, 0, 0, 0])
+    assert frobenius_error(retarded, unitary) < 1e-8
+    assert 0.1 < frobenius_error(retarded, unitary, internal=2) <= np.sqrt(2) * 0.1
+    assert min(f(moved.conj(), unitary, internal=2) for f in (frobenius_error, transfer_error)) > 1

@@ -146,7 +146,7 @@ def program(
                 done.settings = settings
 
             apply(settings)
-            refiner, seen = Refiner(layout, circuit.unitary), done.verifications
+            refiner, seen = None, done.verifications
             while (verify or refine) and len(seen) <= refine and not (seen and seen[-1].agrees):
                 if seen:
                     result = seen[-1].outcome.result
@@ -154,6 +154,7 @@ def program(
                         cause = unfit(result) or [f"the result holds only {part_in_words(result)}"]
                         warn_all([f"the settings are not refined further, since {cause[0]}"])
                         break
+                    refiner = refiner or Refiner(layout, circuit.unitary, result.internal)
                     apply(refiner.correct(done.settings, result.unitary, result.replicates))
                 seen.append(_verify(lab, done, store.folder, callbacks, progress))
             best = max(seen, key=lambda each: each.fidelity, default=None)
