@@ -7,6 +7,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
+from lab_driver._caveats import part_in_words
 from lab_driver.characterization import Result
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions, load_result, read_matrix
@@ -35,8 +36,14 @@ def compare(
         a, b, first, second = b, a, second, first
     if not isinstance(a, Result):
         raise InputError("compare needs a result, since a bare matrix has no error bars")
-    doubts = (*_doubts(a, first, "the first result"), *_doubts(b, second, "the second result"))
-    return replace(difference(a, b), warnings=doubts)
+    doubts: tuple[str, ...] = (
+        *_doubts(a, first, "the first result"),
+        *_doubts(b, second, "the second result"),
+    )
+    found = difference(a, b)
+    if any(isinstance(each, Result) and each.matrix.size > found.change.size for each in (a, b)):
+        doubts += (f"only {part_in_words(found)} are in both, and were compared",)
+    return replace(found, warnings=doubts)
 
 
 def drift(

@@ -169,6 +169,9 @@ def _common_ports(
 ) -> tuple[tuple[int, ...], tuple[int, ...], _Side, _Side]:
     outputs, inputs = first.outputs, first.inputs
     if isinstance(second, Result):
+        sizes = len(first.matrix), len(second.matrix)
+        if first.unitary is not None and second.unitary is not None and sizes[0] != sizes[1]:
+            raise InputError("the results are whole devices of {} and {} ports".format(*sizes))
         outputs = tuple(port for port in outputs if port in second.outputs)
         inputs = tuple(port for port in inputs if port in second.inputs)
         if min(len(outputs), len(inputs)) < 2:

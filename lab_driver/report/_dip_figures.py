@@ -60,10 +60,21 @@ def draw_curves(result: Result, dips: Dips, chosen: Sequence[int]) -> Figure:
         curve = Curve.of(result.fits[dips.scan[dip]], dips.curve[dip])
         axes = figure.add_subplot(rows, columns, place, xlabel="delay (fs)", ylabel="coincidences")
         axes.errorbar(curve.delay_fs, curve.counts, curve.error, fmt=".", color=DATA, lw=0.7)
-        axes.plot(curve.delay_fs, curve.fit, color=FIT)
+        axes.plot(*_smoothed(curve), color=FIT)
         axes.set_title(f"{curve.title}\n{visibility_in_words(dips, dip)}", size=9)
         axes.set_ylim(0, None)
     return figure
+
+
+def _smoothed(curve: Curve) -> tuple[Floats, Floats]:
+    """Return the fit, which is known only at the points, as a spline if they are evenly spread."""
+    from scipy.interpolate import CubicSpline
+
+    steps = np.diff(curve.delay_fs)
+    if len(steps) < 10 or steps.min() <= 0.5 * steps.max():
+        return curve.delay_fs, curve.fit
+    delay_fs = np.linspace(curve.delay_fs[0], curve.delay_fs[-1], 300)
+    return delay_fs, CubicSpline(curve.delay_fs, curve.fit)(delay_fs)
 
 
 def draw_dip(position: Floats, counts: Floats, fit: DipFit, unit: str | None) -> Figure:

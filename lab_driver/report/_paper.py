@@ -83,7 +83,7 @@ def matrix_csv(result: Result) -> str:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(["output", "input", *columns])
     for i, j in np.ndindex(matrix.shape):
-        values = [float(c[i, j]) if np.isfinite(c[i, j]) else "" for c in columns.values()]
+        values = [float(c[i, j]) + 0.0 if np.isfinite(c[i, j]) else "" for c in columns.values()]
         writer.writerow([result.outputs[i] + 1, result.inputs[j] + 1, *values])
     return text.getvalue()
 
@@ -159,8 +159,8 @@ def _fitting(result: Result, data: Measurements | None) -> Iterator[str]:
     if (shown := shown_dips(dips)).any():
         rms = np.sqrt(np.mean((dips.measured - dips.fitted)[shown] ** 2))
         yield (
-            f"Measured and fitted visibilities differ by {rms:.2g} rms, over the {shown.sum()} of "
-            f"{len(shown)} dips that had enough counts."
+            f"Measured and fitted visibilities differ by {rms:.2g} rms, over {shown.sum()} dips"
+            + ("." if shown.all() else f"; {np.sum(~shown)} more had too few counts.")
         )
     chance = "" if result.p_value is None else f" (p = {result.p_value:.2g})"
     yield f"The model {'fits' if result.model_fits else 'DOES NOT FIT'} the data{chance}."

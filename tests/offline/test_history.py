@@ -11,6 +11,7 @@ from results import made_result
 from stored_runs import DOCUMENTS, SAMPLE, Replay, finished_run
 
 from lab_driver.characterization import analyze
+from lab_driver.errors import InputError
 from lab_driver.formats import load_result, save_result
 from lab_driver.offline import compare, list_runs
 from lab_driver.offline._difference import difference
@@ -97,6 +98,9 @@ def test_parts_targets_and_results_without_errors():
     for other in (TRUTH, measured(2), part):
         found = compare(part, other)
         assert found.inputs == (0, 2, 3) and not found.differs and found.fidelity > 0.9999
+    assert "only inputs 1, 3, 4" in compare(part, measured(2)).warnings[0]
+    with pytest.raises(InputError, match="whole devices of 4 and 3"):
+        compare(measured(1), measured(1, haar_unitary(3, 0)))
     assert compare(part, turned(2, 2, 0.2)).where[0].input == 2
     rough = replace(measured(1), matrix_replicates=None, model_fits=False)
     found = compare(rough, turned(2, 1, 0.5))
