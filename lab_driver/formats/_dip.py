@@ -24,7 +24,7 @@ _POSITION = re.compile(
 _AXIS_UNIT = re.compile(r"(^|_)(mm|um|nm|cm|fs|ps|microns?|steps)(_|$)")
 _BOOKKEEPING = re.compile(
     r"^(t|n|i|no|nr|num|id|pt|point|row|step|sample|seq_?num|unnamed_\d+)(_(s|ms|sec|min|no))?$|"
-    r"time|zeit|elapsed|epoch|second|date|index|dur|dwell|exposure|window|temp"
+    r"time|zeit|elapsed|epoch|^seconds?$|date|index|duration|dwell|exposure|window|temp"
 )
 _SECOND_READING = re.compile(r"set_?p|target|command|demand|nominal")
 _COINCIDENCES = re.compile(r"co[iï]n[cz]|koinz|pair|(^|_)cc(_|$)")
@@ -157,16 +157,24 @@ def _coincidence_column(table: Table, values: dict[int, Floats], axis: int) -> i
     twins = [n for n in others if table.names and table.keys[n] == table.keys[axis]]
     if twins:  # Curves side by side, each with its own axis.
         others = [n for n in others if axis < n < min([k for k in twins if k > axis] or [n + 1])]
+    certain = _named(table, _COINCIDENCES) - _named(table, _UNCERTAINTY, _BOOKKEEPING) - {axis}
+    if certain and not certain & set(values):
+        return min(certain)  # It holds no numbers, which is refused, and not passed over.
+    others = [n for n in others if n in certain or not _ticks_along(values[n])]
     if len(others) > 1:
         wrong = _named(table, _NOT_COINCIDENCES, _UNCERTAINTY, _POSITION, _AXIS_UNIT)
         wrong |= _bookkeeping(table, values)
         wrong |= {
             n for n in others if _columns.is_constant(values[n]) or _columns.is_swept(values[n])
         }
-        certain = _named(table, _COINCIDENCES) - _named(table, _UNCERTAINTY, _BOOKKEEPING)
         others = [n for n in others if n in certain] or [n for n in others if n not in wrong]
         others = _columns.narrowed(others, _named(table, _COUNTS))
     return _columns.only(table, others, "the coincidences", "--counts")
+
+
+def _ticks_along(values: Floats) -> bool:
+    """Return whether the values only rise, and evenly, as a clock does and no dip can."""
+    return _columns.is_stepped(values) and bool((np.diff(values) > 0).all())
 
 
 def _junk(table: Table, axis: int, column: int, where: Floats, values: Floats) -> NDArray[np.bool_]:

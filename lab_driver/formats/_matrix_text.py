@@ -37,6 +37,7 @@ _COLUMNS_LINE = re.compile(r"\s*Columns? \d+(?: (?:through|and|to) \d+)?:?\s*")
 _FACTOR_LINE = re.compile(rf"\s*({_POINTED})\s+\*\s*")
 _NEGATIVE = re.compile(r"(?<![^\s,;\"])\(\d+\.\d+(?:[eE][-+]?\d+)?\)")
 _NEGATIVE_WITH_COMMA = re.compile(r"(?:^|(?<=[;\t]))\(\d+,\d+\)(?=[;\t]|$)", re.MULTILINE)
+_IMAGINARY_NAME = re.compile(r"(^|_|\d)im(ag\w*?)?(_|\d|$)")
 _ELLIPSIS = re.compile(r"(?<![a-zA-Z.])(?:[…⋮⋱]|\.\.\.)|<<\d+>>")
 
 
@@ -211,24 +212,18 @@ def join_parts(path: Path, table: Matrix, keys: list[str], options: ReadOptions)
         raise InputError(
             f"{path}: --complex-columns {layout} needs real numbers in pairs of columns"
         )
-    if possible and layout is None:
-        imaginary = [bool(re.search(r"(^|_|\d)im(ag\w*)?(_|\d|$)", key)) for key in keys[-columns:]]
-        if imaginary == [False, True] * (columns // 2):
+    if layout is None and any(map(_IMAGINARY_NAME.search, keys)) and not table.imag.any():
+        return _by_names(path, table, keys[-columns:])
+    if layout is None and possible and columns == 2 * rows > 2:
+        sizes = np.linalg.svd(table[:, ::2] + 1j * table[:, 1::2], compute_uv=False)
+        taken = "as they are; if half are imaginary parts, give --complex-columns"
+        if sizes[-1] > 0.8 * sizes[0]:
             layout = "alternating"
-        elif imaginary == sorted([False, True] * (columns // 2)):
-            layout = "halves"
-        elif columns == 2 * rows > 2:
-            sizes = np.linalg.svd(table[:, ::2] + 1j * table[:, 1::2], compute_uv=False)
-            layout = "alternating" if sizes[-1] > 0.8 * sizes[0] else None
-            warn(
-                f"{path}: {rows} rows of {columns} real numbers were taken "
-                + (
-                    "as real and imaginary parts in turn, which gives a unitary; if that is wrong, "
-                    "give --complex-columns none"
-                    if layout
-                    else "as they are; if half are imaginary parts, give --complex-columns"
-                )
+            taken = (
+                "as real and imaginary parts in turn, which gives a unitary; if that is wrong, "
+                "give --complex-columns none"
             )
+        warn(f"{path}: {rows} rows of {columns} real numbers were taken {taken}")
     if layout == "alternating":
         tell(path, "its columns as real and imaginary parts in turn")
         return table[:, ::2] + 1j * table[:, 1::2]
@@ -236,3 +231,16 @@ def join_parts(path: Path, table: Matrix, keys: list[str], options: ReadOptions)
         tell(path, "the first half of its columns as real parts, and the rest as imaginary ones")
         return table[:, : columns // 2] + 1j * table[:, columns // 2 :]
     return table
+
+
+def _by_names(path: Path, table: Matrix, keys: list[str]) -> Matrix:
+    """Pair the columns whose names say real and imaginary, in the order of their numbers."""
+    order = sorted(range(len(keys)), key=lambda n: list(map(int, re.findall(r"\d{1,9}", keys[n]))))
+    imaginary = [n for n in order if _IMAGINARY_NAME.search(keys[n])]
+    real = [n for n in order if n not in imaginary]
+    if len(real) != len(imaginary) or len(keys) != table.shape[1]:
+        raise InputError(
+            f"{path}: its header names imaginary parts, but not one for each real part"
+        )
+    tell(path, "its columns as the real and imaginary parts that their names give")
+    return table[:, real] + 1j * table[:, imaginary]

@@ -296,6 +296,8 @@ class Rows:
         cause = f"{self.label(column)} is {shown(cell.strip())}, not a finite number"
         if looks_numeric(cell) and cell.strip()[-1].isdigit() and "e" not in cell.lower():
             cause += " with this file's decimal mark (see --decimal)"
+        elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell.strip()):
+            cause += "; write a negative number with a minus sign before it"
         return self.error(line, cause)
 
     def in_doubt(self, cell: str, line: int, column: int) -> InputError:

@@ -37,6 +37,7 @@ def saved(tmp_path):
     [
         {"t (s)": ELAPSED, "position (mm)": WHERE, "coincidences": COUNTS},
         {"seq_num": STEP + 1, "time": EPOCH, "det": COUNTS, "motor": WHERE, "motor_setpoint": STEP},
+        {"x": WHERE, "monitor 2": SINGLES, "other": DARK, "coincidences per second": COUNTS},
         {"counts": COUNTS, "mirror (um)": WHERE},
         {"time (s)": ELAPSED, "time (ps)": WHERE, "singles": SINGLES, "counts": COUNTS},
         {"elapsed": ELAPSED, "knob": WHERE, "clicks": COUNTS, "gate": 0 * STEP + 1},
@@ -88,6 +89,14 @@ def test_two_readings_ask_for_the_option(saved, text, option, settled):
     assert (scan.position.tolist(), scan.counts.tolist()) == (WHERE.tolist(), COUNTS.tolist())
 
 
+@pytest.mark.parametrize(
+    ("header", "message"), [("t,z_mm\n", "cannot tell"), ("t,z_mm,cc\n", "line 2: cc is missing")]
+)
+def test_a_clock_never_stands_in_for_missing_counts(saved, header, message):
+    with pytest.raises(InputError, match=message):
+        read_dip(saved(header, rows(ELAPSED, WHERE)))
+
+
 def test_a_clock_is_the_axis_only_with_a_warning(saved):
     with pytest.warns(LabDriverWarning, match="clock"):
         read_dip(saved("time (s),coincidences\n", rows(ELAPSED, COUNTS)))
@@ -122,8 +131,8 @@ def test_the_light_is_found_among_other_columns_and_blocks(saved, text):
 
 
 def test_a_curve_beside_another_has_its_own_axis(saved):
-    found = read_spectrum(saved("nm,a,nm,b\n", rows(NM - 99, DARK, NM[:20], LINE[:20])), column="b")
-    assert found.wavelength_nm.tolist() == NM[:20].tolist()
+    found = read_spectrum(saved("nm,a,nm,b\n", rows(NM - 99, DARK, NM[:25], LINE[:25])), column="b")
+    assert found.wavelength_nm.tolist() == NM[:25].tolist()
 
 
 def test_a_further_scan_is_named_and_can_be_read(saved):

@@ -57,6 +57,7 @@ def test_whatever_numpy_and_python_print(tmp_path, seed, shape, kind, show, widt
         "((0.6, -0.8j), ((-0-0.8j), (0.6+1e-07j)))",
         "(0.6,0) (0,-0.8)\n(0,-0.8) (0.6,1e-7)",
         "re1,im1,re2,im2\n0.6,0,0,-0.8\n0,-0.8,0.6,1e-7",
+        "im2,re2,im1,re1\n-0.8,0,0,0.6\n1e-7,0.6,-0.8,0",
         "Re 1,Re 2,Im 1,Im 2\n0.6,0,0,-0.8\n0,0.6,-0.8,1e-7",
     ],
 )
@@ -77,13 +78,14 @@ def test_what_other_programs_print(tmp_path, printed):
         ("{{1, Sqrt[2]}, {1, 0}}", "formulas and factors"),
         ("[[1, 0], [0, 1]]\n[[0, 1], [1, 0]]", "more than one"),
         ("[1 0; 0 1]\n[0 1; 1 0]", "more than one"),
+        ("re1,im1,re2\n1,0,0\n0,0,1", "not one for each"),
         ("[[1, 0], [0]]", "row 2 has 1 entries"),
         ("[[1, 0], [0, 1]", "do not match"),
         ("0.6,(0.8)\n0.8,0.6", "line 1: '.0.8.' .*negative number"),
         ("(0.6),(0.8)\n0.8,0.6", "line 1: '.0.6.' .*negative number"),
         ("0,6;(0,8)\n0,8;0,6", "negative number"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_is_not_all_there_is_refused(tmp_path, printed, cause):
     with pytest.raises(InputError, match=cause):
