@@ -3,6 +3,7 @@
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 from _harness import ROOT, publish, table
@@ -17,7 +18,7 @@ from lab_driver.offline import compare
 from lab_driver.optics import fidelity, haar_unitary
 from lab_driver.simulators import simulate_counts
 
-STARTS, PAIRS = 12, 60
+STARTS, PAIRS = 10, 40
 
 
 def optimizing(plates, name, **simulation):
@@ -29,10 +30,11 @@ def optimizing(plates, name, **simulation):
     return [name, f"{np.median(before):.2f}", f"{np.median(after):.4f}", f"{after.max():.4f}"]
 
 
-def comparing(modes, flaws):
+def comparing(name, device, **flaws):
     alarms, found, held = [], [], []
     for seed in range(PAIRS):
-        truth = haar_unitary(modes, seed)
+        truth = device(seed)
+        modes = len(truth)
         phases = np.exp(0.1j * (np.arange(modes) == 0))
         inner = haar_unitary(modes, 1000 + seed)
         changed = truth @ inner @ np.diag(phases) @ inner.conj().T
@@ -45,7 +47,7 @@ def comparing(modes, flaws):
         found.append(change.differs)
         held.append(change.interval[0] <= fidelity(truth, changed) <= change.interval[1])
     counts = [*np.sum(alarms, axis=0), sum(found), sum(held)]
-    return [modes, *(f"{count} of {PAIRS}" for count in counts)]
+    return [name, *(f"{count} of {PAIRS}" for count in counts)]
 
 
 def main():
@@ -54,7 +56,13 @@ def main():
         optimizing("qhq", "quarter, half, quarter"),
         optimizing("qhq", "the same, with a 50 times fainter source", pair_rate_hz=8e3),
     ]
-    compared = [comparing(modes, {}) for modes in (2, 3, 5, 8)]
+    flaws = {"flaws": "ordinary", "path_loss_db": 0.0, "inner_loss": 0.0}
+    compared = [
+        comparing("Haar, 3 ports", partial(haar_unitary, 3)),
+        comparing("Haar, 6 ports", partial(haar_unitary, 6)),
+        comparing("Fourier, 4 ports", lambda seed: np.fft.fft(np.eye(4)) / 2),
+        comparing("Haar, 4 ports, flawed", partial(haar_unitary, 4), **flaws),
+    ]
     publish(
         __file__,
         "Optimizing a dip, and comparing results",
@@ -64,12 +72,13 @@ def main():
         "best possible visibility less the true one at the angles found.",
         table(["Plates", "Before, median", "After, median", "After, worst"], plates),
         "## `compare`",
-        "Haar-random devices on a clean simulated bench, fitted with 60 replicates. A false alarm "
+        "Simulated counts, fitted with 60 replicates. The flawed bench has the ordinary flaws but "
+        "for loss inside, and draws them anew for each measurement. A false alarm "
         "is a difference between two measurements of one device, or one and the truth. The "
         "change is 0.1 rad in one path inside the device, and the interval is its fidelity's.",
         table(
             [
-                "Ports",
+                "Device",
                 "False alarms",
                 "With the truth",
                 "Change found",

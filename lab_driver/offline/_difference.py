@@ -96,15 +96,18 @@ class _Side:
     matrix: Matrix
     replicates: Matrix | None
     error: float | None
+    internal: int
 
     @classmethod
-    def of(cls, result: Result, outputs: tuple[int, ...], inputs: tuple[int, ...]) -> Self:
+    def of(
+        cls, result: Result, outputs: tuple[int, ...], inputs: tuple[int, ...], internal: int
+    ) -> Self:
         rows = np.array([result.outputs.index(port) for port in outputs])[:, None]
         columns = np.array([result.inputs.index(port) for port in inputs])
         drawn = result.matrix_replicates
         enough = drawn is not None and len(drawn) >= _FEWEST_REPLICATES
         replicates = drawn[:, rows, columns] if drawn is not None and enough else None
-        return cls(result.matrix[rows, columns], replicates, result.whole_error or None)
+        return cls(result.matrix[rows, columns], replicates, result.whole_error or None, internal)
 
     def turned_to(self, target: Matrix) -> Self:
         """Return it with the port phases and the conjugation that are nearest to the target."""
@@ -112,8 +115,8 @@ class _Side:
             np.linalg.norm(align(each, target, conjugate=False) - target)
             for each in (self.matrix, self.matrix.conj())
         )
-        flip = np.conj if flipped < plain else np.asarray
-        turns = np.outer(*port_turns(flip(self.matrix), target))
+        flip = np.conj if flipped < plain and self.internal == 1 else np.asarray
+        turns = np.outer(*port_turns(flip(self.matrix), target, self.internal))
         replicates = None if self.replicates is None else turns * flip(self.replicates)
         return replace(self, matrix=turns * flip(self.matrix), replicates=replicates)
 
@@ -123,18 +126,19 @@ class _Side:
             return None
         # The matrix itself goes through the same sweeps, so that what they leave undone cancels.
         fitted = np.concatenate([self.matrix[None], self.replicates])
-        for sweep in range(2 * _SWEEPS):
-            axis = 1 + sweep % 2
-            power = (np.abs(fitted) ** 2).sum(axis, keepdims=True).clip(1e-300)
-            fitted = fitted * (fitted.conj() * about).sum(axis, keepdims=True) / power
-        return fitted[1:] - fitted[0]
+        by_path = (len(about) // self.internal, self.internal, -1, self.internal)
+        fitted, about = fitted.reshape(len(fitted), *by_path), about.reshape(by_path)
+        for summed in ((1, 2, 4), (2, 3, 4)) * _SWEEPS:
+            power = (np.abs(fitted) ** 2).sum(summed, keepdims=True).clip(1e-300)
+            fitted = fitted * (fitted.conj() * about).sum(summed, keepdims=True) / power
+        return (fitted[1:] - fitted[0]).reshape(self.replicates.shape)
 
 
 def difference(first: Result, second: Result | ArrayLike, *, interval: bool = True) -> Difference:
     """Return how a result differs from another, or from a target matrix."""
     outputs, inputs, a, b = _common_ports(first, second)
     b = b.turned_to(a.matrix)
-    moved = rescale(b.matrix, a.matrix)
+    moved = rescale(b.matrix, a.matrix, internal=a.internal)
     change = moved - a.matrix
     results = [each for each in (first, second) if isinstance(each, Result)]
     if any(each.matrix.shape != change.shape or each.unitary is None for each in results):
@@ -142,7 +146,7 @@ def difference(first: Result, second: Result | ArrayLike, *, interval: bool = Tr
         replicates = None if (scatter := b.scatter(moved)) is None else moved + scatter
         b = replace(b, matrix=moved, replicates=replicates)
     found = Difference(
-        fidelity=min(fidelity(a.matrix, b.matrix), 1.0),
+        fidelity=min(fidelity(a.matrix, b.matrix, internal=a.internal), 1.0),
         interval=_interval(first, a, b) if interval else None,
         differs=None,
         p_value=None,
@@ -176,7 +180,10 @@ def _common_ports(
         inputs = tuple(port for port in inputs if port in second.inputs)
         if min(len(outputs), len(inputs)) < 2:
             raise InputError("the two results need two inputs and two outputs in common")
-        return outputs, inputs, _Side.of(first, outputs, inputs), _Side.of(second, outputs, inputs)
+        # The phase between two polarizations counts only if both results have seen it.
+        internal = min(first.internal, second.internal)
+        a, b = (_Side.of(each, outputs, inputs, internal) for each in (first, second))
+        return outputs, inputs, a, b
     target = np.asarray(second, dtype=complex)
     if target.shape != first.matrix.shape:
         lacking = target.ndim != 2 or len(target) <= max(outputs) or len(target.T) <= max(inputs)
@@ -186,7 +193,8 @@ def _common_ports(
         target = target[np.ix_(outputs, inputs)]
     if not (np.isfinite(target).all() and target.any()):
         raise InputError("the target must hold finite numbers, and not only zeros")
-    return outputs, inputs, _Side.of(first, outputs, inputs), _Side(target, None, 0.0)
+    measured = _Side.of(first, outputs, inputs, first.internal)
+    return outputs, inputs, measured, _Side(target, None, 0.0, first.internal)
 
 
 def _interval(first: Result, a: _Side, b: _Side) -> tuple[float, float] | None:
@@ -194,13 +202,14 @@ def _interval(first: Result, a: _Side, b: _Side) -> tuple[float, float] | None:
         return None
     both = a.replicates
     if b.replicates is not None:
-        both = _like(a.replicates, a.matrix)
+        both = _like(a.replicates, a)
         # Results made with one seed draw the same random numbers, so equal places are not paired.
         order = (np.arange(len(both)) + 1) % len(b.replicates)
-        both = both - (_like(b.replicates, b.matrix) - b.matrix)[order]
+        both = both - (_like(b.replicates, b) - b.matrix)[order]
     rows, columns = (tuple(range(size)) for size in a.matrix.shape)
     joined = replace(
         first,
+        internal=a.internal,
         matrix=a.matrix,
         outputs=rows,
         inputs=columns,
@@ -210,8 +219,9 @@ def _interval(first: Result, a: _Side, b: _Side) -> tuple[float, float] | None:
     return joined.fidelity(b.matrix)[1:]
 
 
-def _like(replicates: Matrix, matrix: Matrix) -> Matrix:
-    return np.array([np.outer(*port_turns(each, matrix)) * each for each in replicates])
+def _like(replicates: Matrix, side: _Side) -> Matrix:
+    turns = (np.outer(*port_turns(each, side.matrix, side.internal)) for each in replicates)
+    return replicates * np.array(list(turns))
 
 
 def _test_whole(distance: float, sides: list[tuple[_Side, Matrix | None]]) -> tuple[float, float]:

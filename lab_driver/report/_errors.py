@@ -17,7 +17,8 @@ def invariant_error(result: Result) -> float | None:
     if result.matrix_replicates is None or not len(result.matrix_replicates):
         return None
     drawn = result.matrix_replicates[:_ENOUGH_REPLICATES]
-    return float(np.sqrt(np.mean([transfer_error(each, result.matrix) ** 2 for each in drawn])))
+    errors = [transfer_error(each, result.matrix, internal=result.internal) for each in drawn]
+    return float(np.sqrt(np.mean(np.square(errors))))
 
 
 def polar_sigma(result: Result) -> Floats:

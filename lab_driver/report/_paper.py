@@ -163,7 +163,10 @@ def _fitting(result: Result, data: Measurements | None) -> Iterator[str]:
             + ("." if shown.all() else f"; {np.sum(~shown)} more had too few counts.")
         )
     chance = "" if result.p_value is None else f" (p = {result.p_value:.2g})"
-    yield f"The model {'fits' if result.model_fits else 'DOES NOT FIT'} the data{chance}."
+    if result.model_fits and (widened := result.model.scatter) >= 1.05:
+        yield f"Unexplained scatter remains, for which the errors were widened {widened:.1f} times."
+    else:
+        yield f"The model {'fits' if result.model_fits else 'DOES NOT FIT'} the data{chance}."
     if error := invariant_error(result):
         statistical, systematic = result.statistical_error, result.systematic_error
         shares = (

@@ -76,6 +76,14 @@ def test_port_factors_and_conjugation_are_no_difference():
     assert found.expected_distance == pytest.approx(1e-3 * np.sqrt(9 * 4), rel=0.1)
 
 
+def test_the_phase_between_polarizations_counts_if_both_results_saw_it():
+    retarded = measured(2, TRUTH * np.exp([0, 0.2j, 0, 0]))
+    first, again, other = (replace(r, internal=2) for r in (measured(1), measured(2), retarded))
+    assert compare(first, other).differs and compare(first, other).interval[1] < 0.999
+    assert not difference(first, again, interval=False).differs
+    assert not difference(first, retarded, interval=False).differs
+
+
 def test_a_change_is_found_and_placed(cli):
     save_result(measured(1), "a.json")
     save_result(measured(2, turned(2, 1, 0.1)), "b.json")
