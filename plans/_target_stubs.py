@@ -31,8 +31,8 @@ _MOST_POINTS_A_VISIT = 200
 
 def assess(session: Session, analysis: Mapping[str, Any]) -> MsgGenerator[Design]:
     """Fit the counts so far."""
-    envelope = analysis.get("envelope", "independent")
-    return (yield from compute(partial(Design, session.measurements(), envelope)))
+    envelope, model = analysis.get("envelope", "independent"), analysis.get("model", "auto")
+    return (yield from compute(partial(Design, session.measurements(), envelope, model)))
 
 
 def goal(target_error: float) -> float:

@@ -133,6 +133,7 @@ class AnalysisSettings(Section):
     """The options of the analysis."""
 
     method: Literal["joint", "stepwise", "laing-obrien", "gaussian", "uncalibrated"] = "joint"
+    model: Literal["auto", "unitary", "lossy"] | None = None
     envelope: Literal["independent", "anticorrelated", "measured"] = "independent"
     bootstrap: Annotated[Whole, Field(ge=0, le=100_000)] | None = None
     seed: Annotated[Whole, Field(ge=0)] = 0
@@ -214,9 +215,24 @@ class BenchConfig(Section):
             if shared := set(names) & set(self.programming.phases):
                 raise ValueError(f"an instrument cannot be called {min(shared)!r}, like a phase")
             self._check_programmed_polarization(self.programming)
+        if self.analysis.method != "joint" and self.analysis.model == "lossy":
+            raise ValueError('analysis.model = "lossy" needs analysis.method = "joint"')
+        self._check_analysed_ports()
         if self.analysis.envelope == "measured" and not self.measurement.calibrate:
             raise ValueError('analysis.envelope = "measured" needs measurement.calibrate = true')
         return self
+
+    def _check_analysed_ports(self) -> None:
+        """Refuse now an analysis that would refuse the counts after the run."""
+        wiring, method = self.wiring, self.analysis.method
+        watched = {port for placement in wiring.placements for port in placement}
+        is_part = min(len(wiring.inputs), len(watched)) < wiring.ports
+        if method != "joint" and (is_part or wiring.internal > 1 or len(wiring.placements) > 1):
+            raise ValueError(
+                f'analysis.method = "{method}" needs a detector and a fibre for each mode'
+            )
+        if is_part and self.analysis.model == "unitary":
+            raise ValueError('analysis.model = "unitary" needs all inputs and outputs')
 
     def _check_programmed_polarization(self, programming: ProgrammingSettings) -> None:
         if self.polarization and self.polarization.internal_modes != programming.internal_modes:
