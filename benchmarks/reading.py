@@ -36,7 +36,7 @@ def every_tag(path):
 def table_rows(folder):
     rng = np.random.default_rng(0)
     times, channels = rng.integers(200_000, size=ROWS).cumsum(), rng.integers(1, 9, ROWS)
-    axis, counts = np.linspace(700, 900, ROWS), rng.poisson(900, ROWS)
+    axis, counts = np.linspace(700, 900, ROWS), rng.poisson(50 + 900 * np.hanning(ROWS) ** 9)
     ports = [rng.integers(1, 30, ROWS) for _ in range(4)]
     cases = {
         "tags in ps": (every_tag, "channel,time_ps", "%d,%d", [channels, times]),
@@ -58,7 +58,9 @@ def table_rows(folder):
         def theirs(path=path, kind=kind):
             return np.loadtxt(path, kind, delimiter=",", skiprows=1)
 
-        ours, peer = (_harness.cpu_seconds(work) for work in (lambda f=read, p=path: f(p), theirs))
+        works = (lambda read=read, path=path: read(path)), theirs
+        turns = [[_harness.cpu_seconds(work, 1, not turn) for work in works] for turn in range(9)]
+        ours, peer = np.median(turns, axis=0)
         yield [name, f"{ROWS / ours / 1e6:.1f}", f"{ROWS / peer / 1e6:.1f}", f"{peer / ours:.1f}"]
 
 

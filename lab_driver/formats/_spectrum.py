@@ -202,7 +202,9 @@ def _value_column(table: Table, axes: list[int]) -> int:
 def as_spectrum(table: Table, wavelength_nm: Floats, intensity: Floats) -> Spectrum:
     """Return a spectrum, with the file's name in any complaint."""
     try:
-        if len(np.unique(wavelength_nm)) < 3 or np.abs(intensity).max() > 1e200:
+        ends = wavelength_nm.min(initial=np.inf), wavelength_nm.max(initial=0)
+        between = (ends[0] < wavelength_nm) & (wavelength_nm < ends[1])
+        if not between.any() or np.abs(intensity).max() > 1e200:
             raise InputError("a spectrum needs three different wavelengths, and finite values")
         return Spectrum(wavelength_nm, intensity)
     except InputError as error:

@@ -16,6 +16,7 @@ Indices = NDArray[np.intp]
 _WIDEST_SPIKE = 3
 _NARROWEST_LINE = 5
 _NEIGHBOURS = 10
+_MOST_PIXELS = 100_000  # A longer spectrum is a scan or a transform, and has no pixels.
 _FULL_SCALES = [2**bits - 1 for bits in range(10, 21)]
 
 
@@ -37,7 +38,7 @@ def bad_pixels(values: Floats) -> tuple[Indices, Floats]:
     spans several pixels and stands clear of the noise.
     """
     nothing = np.zeros(0, np.intp), np.zeros(0)
-    if len(values) < 2 * _NEIGHBOURS:
+    if not 2 * _NEIGHBOURS <= len(values) <= _MOST_PIXELS:
         return nothing
     around = sliding_window_view(np.pad(values, _WIDEST_SPIKE, "reflect"), 2 * _WIDEST_SPIKE + 1)
     smooth = np.sort(around, axis=1)[:, _WIDEST_SPIKE]

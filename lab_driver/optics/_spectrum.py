@@ -41,9 +41,10 @@ class Spectrum:
             raise InputError("a spectrum needs three or more wavelengths, each with an intensity")
         if not (np.isfinite(axis).all() and np.isfinite(values).all() and (axis > 0).all()):
             raise InputError("a spectrum needs positive wavelengths and finite intensities")
-        order = np.argsort(axis, kind="stable")
-        object.__setattr__(self, "wavelength_nm", axis[order])
-        object.__setattr__(self, "intensity", values[order])
+        rising = (axis[1:] >= axis[:-1]).all()
+        order = slice(None) if rising else np.argsort(axis, kind="stable")
+        object.__setattr__(self, "wavelength_nm", axis[order].copy())
+        object.__setattr__(self, "intensity", values[order].copy())
 
     @classmethod
     def gaussian(cls, centre_nm: float, fwhm_nm: float) -> Spectrum:
