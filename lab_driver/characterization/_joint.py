@@ -62,7 +62,7 @@ def joint_result(
         **_transmissions(solution, statistical.information),
     )
     if name != "unitary":
-        result = _with_systematics(result, solution, statistical, variances, rng)
+        result = _with_systematics(_as_seen(result, solution), solution, statistical, variances, rng)
     result = replace(result, undetermined_phases=_loose_phases(result, statistical.gauge))
     warnings += _verdict.remarks(solution, result, statistical.gauge, reference is not None)
     if reference and solution.calibration == NO_CALIBRATION and not faults:
@@ -164,6 +164,28 @@ def _with_systematics(
         model=replace(result.model, flaws=_verdict.measure_flaws(solution, whole, rng)),
     )
     return replace(result, verdict=_verdict.verdict(solution, result, whole.shares))
+
+
+def _as_seen(result: Result, solution: Solution) -> Result:
+    """Return the result with its overlaps diluted by the fitted accidentals that follow the light.
+
+    Those come from further pairs of the source, and will be there in the lab's next experiment too.
+    """
+    light = solution.fit.light
+    if solution.counts is None or not light.chance:
+        return result
+    term, found = solution.counts
+    baseline, contrast = found.levels[term.paired[term.block_of_curve]].T.clip([[1e-300], [-np.inf]])
+    pure = term.predict(light.part(*solution.model.spans[0])._replace(chance=0.0)).levels
+    pure = pure[term.paired[term.block_of_curve], 0].clip(1e-300)
+    factor = float(np.sum(contrast**2 / baseline) / np.sum(contrast**2 / pure).clip(1e-300))
+    overlaps, gammas = result.overlaps, result.gamma_replicates
+    return replace(
+        result,
+        gamma=replace(result.gamma, value=factor * result.gamma.value),
+        gamma_replicates=None if gammas is None else factor * gammas,
+        overlaps=None if overlaps is None else np.maximum(factor * overlaps, np.eye(len(overlaps))),
+    )
 
 
 def _gamma_sigma(information: Information) -> float:

@@ -82,7 +82,8 @@ _KINDS = {
     ),
     "chance": _Kind(
         "accidentals", "%", lambda v: 100 * float(v[0]),
-        "accidental coincidences of {} % of the pairs were fitted", "accidental coincidences",
+        "accidental coincidences of {} % of the pairs were fitted, and lower γ",
+        "accidental coincidences",
         "measure the accidentals",
     ),
     "floor": _Kind(
@@ -125,6 +126,10 @@ def verdict(solution: Solution, result: Result, shares: dict[str, float]) -> tup
     kinds = {kind.name: kind for kind in _KINDS.values()}
     found = [flaw for flaw in result.model.flaws if flaw.found]
     lines = []
+    if result.model.envelope in ("learnt", "measured") and "zero" in solution.fit.state:
+        # Corrections of what was only a first guess would mean nothing to the reader.
+        found = [flaw for flaw in found if not flaw.name.startswith("envelope")]
+        lines.append("the envelope was learnt from the dips")
     for flaw in found:
         line = kinds[flaw.name].found.format(_with_error(flaw.value, flaw.sigma))
         if flaw.name == "overlap_spread" and result.overlaps is not None:
@@ -144,14 +149,14 @@ def verdict(solution: Solution, result: Result, shares: dict[str, float]) -> tup
             lines.append(f"the visibilities scatter by {USUAL_SIGMA * term.scatter**0.5:.2g}")
     lines = lines or ["the data show no flaw of the bench"]
     whole, limit = result.whole_error or 0.0, max(shares, key=lambda name: shares[name])
-    counted = all(term.name == "counts" for term in solution.model.terms)
+    counted = any(block.is_scan for block in solution.model.blocks)
     counting = shares["noise"] / result.model.scatter * counted
     cause, remedy = "counting noise" if counted else "the noise of the data", ""
     if limit == "rivals":
         cause, remedy = "other matrices that fit too", "scan more pairs of inputs"
     elif limit != "noise":
         cause, remedy = _KINDS[limit].cause, _KINDS[limit].remedy
-        if _KINDS[limit].name not in {flaw.name for flaw in found}:
+        if _KINDS[limit].name not in {flaw.name for flaw in result.model.flaws if flaw.found}:
             cause += ", which the data can neither show nor exclude"
     elif result.model.scatter**2 > 2:
         cause = "scatter that nothing explains"

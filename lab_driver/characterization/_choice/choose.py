@@ -10,9 +10,9 @@ import numpy as np
 from lab_driver.characterization._choice import rivals
 from lab_driver.characterization._choice.evidence import tuned
 from lab_driver.characterization._choice.goodness import SUSPICIOUS, goodness, probability
+from lab_driver.characterization._choice.outliers import without_outlier
 from lab_driver.characterization._choice.search import Search
 from lab_driver.characterization._choice.solution import Solution, assemble
-from lab_driver.characterization._data.outliers import curve_name
 from lab_driver.characterization._data.problem import Problem, prepare
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._overlap.envelopes import Envelopes
@@ -31,7 +31,6 @@ _UNUSUAL = 4.0
 _BLOCK_LOSS = 15.0
 _DECLARED_LOSS = 5.0
 _FREE_STRETCH = 0.3
-_OUTLYING = 6.0
 
 
 def fit_all(
@@ -49,7 +48,7 @@ def fit_all(
     choice = _Choice(problem, _gamma_of(reference), name, envelopes.stretched)
     solution = choice.solve()
     for _ in range(3 * (name != "unitary")):
-        if (rest := _without_outlier(solution)) is None:
+        if (rest := without_outlier(solution)) is None:
             break
         choice = _Choice(rest, choice.calibration, name, envelopes.stretched)
         solution = choice.solve()
@@ -198,39 +197,3 @@ class _Choice:
             "were counted together, look for detectors whose efficiency changed"
         )
         return self.tune(replace(freed, notes=(note,)))
-
-
-def _without_outlier(solution: Solution) -> Problem | None:
-    """Return the problem without the one curve, or the one output of a block, that stands alone."""
-    model, ports, state = solution.model, solution.problem.ports, solution.fit.state
-    number, curves = -1, np.zeros(0, dtype=bool)
-    if "coupling" in model.parameters.place:
-        couplings = state["coupling"].reshape(len(model.blocks), -1)
-        couplings = np.abs(couplings - np.median(couplings, axis=1, keepdims=True))
-        ranked = np.sort(couplings.ravel())
-        if ranked[-1] > max(0.15, 3 * ranked[-2], _OUTLYING * np.sqrt(np.mean(ranked[:-1] ** 2))):
-            number, row = divmod(int(couplings.argmax()), couplings.shape[1])
-            curves = (model.blocks[number].outputs == row).any(axis=1)
-    if number < 0 and any(term.scatter > 1 for term in model.terms):
-        found = goodness(solution)
-        for misfit, freedom, (blocks, _) in zip(
-            found.misfits, found.freedom, model.spans, strict=True
-        ):
-            worst, rest = int(misfit.by_curve.argmax()), np.sort(misfit.by_curve)[:-1]
-            least = _OUTLYING**2 * rest.sum() / max(freedom - 1, 1e-9)
-            if freedom > 5 and misfit.by_curve[worst] > max(least, _OUTLYING * rest[-1]):
-                number = blocks.start + int(own := misfit.block_of_curve[worst])
-                curves = np.flatnonzero(misfit.block_of_curve == own) == worst
-    if (
-        number < 0
-        or not curves.any()
-        or (rest_of_it := model.blocks[number].keeping(~curves[:, None])) is None
-    ):
-        return None
-    block = model.blocks[number]
-    name = curve_name(block, int(curves.argmax()), ports)
-    if curves.sum() > 1:
-        name = f"{block.name} at output {ports.outputs[row] + 1}"
-    kept = [rest_of_it if each is block else each for each in model.blocks]
-    note = f"set aside, since all other data contradict it: {name}"
-    return solution.problem.with_blocks(kept, note)

@@ -18,8 +18,8 @@ from lab_driver.characterization._fit.information import Information
 
 # The log evidence that a flaw needs in order to be believed. A clean bench seldom shows it.
 CLEAR = 3.5
-# Once a bench is known to be flawed, less will do for a further flaw to be fitted.
-_LIKELY = 0.7
+# A bench that shows one of these is no ideal one, and has its share of the other flaws too.
+_TELLING = ("loss", "coupling")
 _GRID = np.geomspace(0.01, 300, 90)
 _NEGLIGIBLE = 1e-4
 _SETTLED = 0.15
@@ -43,14 +43,15 @@ class _Evidence:
     def __call__(self, width: float | Floats) -> Floats:
         variance = np.square(width)[..., None]
         grown = variance * self._precision
-        return np.sum(self._pull * variance / (1 + grown) - np.log1p(grown), axis=-1) / 2
+        evidence = np.sum(self._pull * variance / (1 + grown) - np.log1p(grown), axis=-1) / 2
+        # Up to the ordinary width all are alike a priori; wider ones are rarer.
+        return evidence - np.log1p(np.square(width / self.typical))
 
     def weighing(self) -> Weighing:
         widths = self.typical * _GRID
         evidence = self(widths)
         best = int(evidence.argmax())
-        # Up to the ordinary width all are alike a priori; wider ones are rarer.
-        posterior = np.exp(evidence - evidence[best]) * _GRID / (1 + _GRID**2) ** 2
+        posterior = np.exp(evidence - evidence[best]) * _GRID / (1 + _GRID**2)
         upper = np.sqrt(posterior @ widths**2 / posterior.sum())
         return Weighing(float(widths[best]), float(evidence[best]), float(upper))
 
@@ -61,6 +62,9 @@ def _weigh(
     """Return the best widths for the linearized likelihood, and the evidence at those."""
     slices = solution.model.parameters.slices
     widths = {name: solution.model.parameters.widths[name] for name in allowed}
+
+    terms = solution.model.terms
+    noisy = "coupling" in allowed and any(t.scatter > 1 or not t.noise_is_known for t in terms)
 
     def nonzero() -> dict[str, float]:
         return {n: max(width, _NEGLIGIBLE * slices[n].typical) for n, width in widths.items()}
@@ -75,17 +79,21 @@ def _weigh(
         curves = {name: _Evidence(information, mean, name) for name in allowed}
         found = {name: curve.weighing() for name, curve in curves.items()}
         wanted, gains = {}, {}
+        flawed = noisy or any(widths[n] and found[n].gain > CLEAR for n in allowed if n in _TELLING)
         for name, curve in curves.items():
-            flawed = any(widths[n] and found[n].gain > CLEAR for n in allowed if n != name)
-            price = _LIKELY if flawed else CLEAR
-            wanted[name] = max(found[name].best * (found[name].gain > price), allowed[name])
-            after, before = (curve(w) - price * (w > 0) for w in (wanted[name], widths[name]))
+            clear = found[name].gain > CLEAR
+            wanted[name] = max(found[name].best if clear else flawed * found[name].upper, allowed[name])
+            after, before = (curve(w) - CLEAR * (w > 0) for w in (wanted[name], widths[name]))
             gains[name] = float(after - before)
+            if flawed and not clear:
+                # Its width hardly matters, so it follows only once that is far off.
+                gains[name] = 2 * _SETTLED * (not 0.6 * wanted[name] < widths[name] < 1.6 * wanted[name])
         best = max(gains, key=lambda name: gains[name])
         if gains[best] < _SETTLED or step == steps:
             break
         # Flaws that can stand in for each other must not all come in at once, nor swing together.
         together = [n for n in allowed if widths[n] and gains[n] > 0.01 and step < 4]
+        together += [n for n in allowed if flawed and gains[n] == 2 * _SETTLED]
         widths |= {name: wanted[name] for name in (best, *together)}
     return widths, found
 

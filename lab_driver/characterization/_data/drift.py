@@ -44,12 +44,11 @@ def drifts(singles: Sequence[Block]) -> bool:
     return misfit > 5 * freedom + 20
 
 
-def without_drift(block: Block, overlap: Floats) -> Block:
-    """Return a scan with the slow drift that it shows taken into its exposure."""
-    curves = block.curves
+def without_drift(curves: Curves, overlap: Floats) -> tuple[Curves, float]:
+    """Return curves with their slow drift taken into the exposure, and the variance it costs."""
     counts, flat = curves.counts.sum(axis=0), curves.flat.sum(axis=0).clip(1e-9)
     if len(counts) < 3 * _HIGHEST_DRIFT_DEGREE or counts.min() < 5 or np.ptp(overlap) < 1e-3:
-        return block
+        return curves, 1.0
     background = curves.background.sum(axis=0)
     light = (counts - background).clip(1)
     level, weight = light / (flat - background).clip(1e-9), light / np.sqrt(counts)
@@ -70,8 +69,7 @@ def without_drift(block: Block, overlap: Floats) -> Block:
     # The source is known to drift, so every term is kept: a test could miss one like the dip.
     inflation = scatter * fits[-1][1] / fits[0][1]
     exposure = curves.exposure * fits[-1][2]
-    steadied = replace(curves, exposure=exposure / exposure.mean())
-    return replace(block, curves=steadied, inflation=max(inflation, 1.0))
+    return replace(curves, exposure=exposure / exposure.mean()), max(inflation, 1.0)
 
 
 def with_dip_apart(block: Block) -> tuple[Block, float]:
@@ -89,6 +87,6 @@ def with_dip_apart(block: Block) -> tuple[Block, float]:
     explained = (rest[:, 0] @ rest[:, 1:]) ** 2 / (rest[:, 1:] ** 2).sum(axis=0).clip(1e-12)
     zero_fs = float(zeros[explained.argmax()])
     for _ in range(3):
-        steadied = without_drift(block, envelope(curves.delay_fs - zero_fs))
-        zero_fs = find_zero(steadied.curves, envelope, refinements=2)[0]
-    return steadied, zero_fs
+        steadied, inflation = without_drift(curves, envelope(curves.delay_fs - zero_fs))
+        zero_fs = find_zero(steadied, envelope, refinements=2)[0]
+    return replace(block, curves=steadied, inflation=inflation), zero_fs

@@ -177,9 +177,8 @@ def _steadied(block: Block, drifting: bool) -> tuple[Block, float, float, bool]:
     if block.brightness == "point" and unsteady:
         zero_fs, sigmas = find_zero(drift.against_total(curves), envelope)
         # Each point has its own brightness anyway, so this only helps the starts.
-        block = replace(
-            drift.without_drift(block, envelope(curves.delay_fs - zero_fs)), inflation=1.0
-        )
+        steadied = drift.without_drift(curves, envelope(curves.delay_fs - zero_fs))[0]
+        block = replace(block, curves=steadied)
     elif block.brightness == "block" and (drifting or trend):
         block, zero_fs = drift.with_dip_apart(block)
     return block, zero_fs, sigmas, trend

@@ -55,16 +55,15 @@ class Detectors:
         totals = [
             b.curves.counts.sum() / b.duration.sum() / len(b.outputs) for b in blocks if b.is_scan
         ]
-        unknown = any(block.is_scan for block in blocks) and not any(
-            block.curves.background.any() for block in blocks if block.is_scan
-        )
+        measured = any(block.is_scan and block.curves.background.any() for block in blocks)
+        unknown = int(bool(totals) and not measured)
         usual_floor = 0.002 * float(np.median(totals or [1.0])) + 1e-9
         self.slices = [
             Slice("efficiency", rows, known.width, known.log_efficiency, stride=2.0),
             Slice("detector", len(numbers), _DETECTOR_WIDTH, stride=1.0),
             Slice("dead_time", 2 * bool(load.any()), 0.0, lower=0.0, stride=0.3, typical=0.01),
-            Slice("chance", int(unknown), 0.0, lower=0.0, typical=0.002),
-            Slice("floor", int(unknown), 0.0, lower=0.0, typical=usual_floor),
+            Slice("chance", unknown, 0.0, lower=0.0, typical=0.002),
+            Slice("floor", unknown, 0.0, lower=0.0, typical=usual_floor),
             Slice("coupling", count * rows, 0.0, stride=1.0, typical=0.01, local=True),
         ]
 

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from lab_driver._types import Floats
-from lab_driver.characterization._data.drift import against_total
+from lab_driver.characterization._data.drift import against_total, unsteady, without_drift
 from lab_driver.characterization._dip import Curves, dip_evidence, find_zero, fit_depths
 from lab_driver.characterization._measurements import Measurements, Scan
 from lab_driver.characterization._overlap.overlap import even_splines
@@ -151,9 +151,13 @@ def _dip_width(scan: Scan, rival: Envelope | None) -> float | None:
     """Return the width of a scan's dips, unless they are not clear or ``rival`` does as well."""
     curves = Curves.of(scan)
     lit = curves.counts.sum(axis=1) > 0.01 * curves.counts.sum() / len(curves.counts)
-    if lit.sum() >= 3 and curves.seen.all() and scan.together and scan.monitor is None:
-        curves = against_total(curves)
     best, zero_fs = best_gaussian(curves, 1e-2)
+    several = lit.sum() >= 3 and curves.seen.all() and scan.together and scan.monitor is None
+    if several and unsteady(curves, best(curves.delay_fs - zero_fs))[0]:
+        # The sum has a dip of its own, so against it the width is only good for finding the drift.
+        best, zero_fs = best_gaussian(against_total(curves), 1e-2)
+        curves = without_drift(curves, best(curves.delay_fs - zero_fs))[0]
+        best, zero_fs = best_gaussian(curves, 1e-2)
     evidence = dip_evidence(curves, best, np.array([zero_fs]))[0]
     if rival is None:
         return best.fwhm_fs if find_zero(curves, best)[1] > 5 else None
