@@ -64,7 +64,7 @@ class Detectors:
             Slice("dead_time", 2 * bool(load.any()), 0.0, lower=0.0, stride=0.3, typical=0.01),
             Slice("chance", unknown, 0.0, lower=0.0, typical=0.002),
             Slice("floor", unknown, 0.0, lower=0.0, typical=usual_floor),
-            Slice("coupling", count * rows, 0.0, stride=1.0, typical=0.01, local=True),
+            Slice("coupling", count * rows, 0.0, stride=1.0, typical=0.02, local=True),
         ]
 
     def _link(self, name: str, index: object, factor: object) -> Link:
