@@ -67,7 +67,7 @@ def joint_result(
     warnings += _verdict.remarks(solution, result, statistical.gauge, reference is not None)
     if reference and solution.calibration == NO_CALIBRATION and not faults:
         warnings.append(
-            "the reference splitter's dip is too faint or of another shape, and is not used"
+            "the reference splitter is not used: its dip was missed, is faint or has another shape"
         )
     if (result.distinguishable_p_value or 0) > FALSE_ALARM:
         warnings.append("no interference shows: distinguishable photons would give these counts")

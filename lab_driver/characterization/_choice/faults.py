@@ -29,7 +29,8 @@ _WILD_DISPERSION = 25.0
 # as a share of their levels, and the rms of the logarithms of the couplings.
 _WILD_SCATTER = 0.08
 _WILD_COUPLING = 0.3
-_DRIFT_ALARM = 1e-4
+_DRIFT_ALARM = 1e-5
+_DRIFT_SHARE = 0.2
 _MOST_DRIFT_TURNS = 1024
 
 
@@ -61,7 +62,7 @@ def judge(
     if suspect and (swap := _swapped_outputs(solution)):
         faults.insert(0, swap)
     missed = _missed_dips(solution)
-    if reference and shows_no_dip(reference):
+    if reference and shows_no_dip(reference) and name == "unitary":
         missed.append("the scan of the reference splitter")
     elif reference and name == "unitary" and probability(reference) < 1e-5:
         faults.append("the reference splitter's dip has another shape")
@@ -170,18 +171,21 @@ def _drift(solution: Solution, found: Goodness) -> str | None:
         )
     fishers, (slots, place, factor) = information.reduced_fishers(), information.slopes.links
     pulls, best = information.slopes.scores[:, slots] * factor, (_DRIFT_ALARM, -1)
+    # A parameter that rests on its bound still pulls, which is no sign of drift.
+    unfinished = information.solve(model.score(solution.fit, information.slopes))[: parameters.shared]
     for first in scans[:: 1 if turns <= 64 else len(scans) // 4 + 1]:
         later = slice(first, scans[-1] + 1)
         own = scatter(fishers[later], Links(slots, place[later], factor[later]), parameters.shared)[
             :turns
         ]
         score = np.bincount(place[later].ravel(), pulls[later].ravel(), parameters.shared)[:turns]
+        score -= own @ unfinished
         values, directions = np.linalg.eigh(own[:, :turns] - own @ information.covariance @ own.T)
         seen = values > 1e-4 * own.diagonal().mean()
         explained, count = np.sum((score @ directions[:, seen]) ** 2 / values[seen]), seen.sum()
         if count and (rest := freedom - count) > 5:
             noise = max((total - explained) / rest, 1 / solution.counts[0].scatter / 4)
-            if noise < 0.5 * total / freedom:
+            if explained - count * noise > _DRIFT_SHARE * total:
                 best = min(best, (float(fdtrc(count, rest, explained / count / noise)), first))
     if best[1] < 0:
         return None

@@ -10,9 +10,10 @@ import numpy as np
 from lab_driver._types import Floats
 from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._dip import Curves, find_zero, fit_depths, trial_zeros
+from lab_driver.optics import Envelope
 from lab_driver.optics._internal import deviance
 
-_HIGHEST_DRIFT_DEGREE = 4
+_DEGREES = (4, 6, 8)
 _UNSTEADY = 3.0
 
 
@@ -44,49 +45,55 @@ def drifts(singles: Sequence[Block]) -> bool:
     return misfit > 5 * freedom + 20
 
 
+def _slow(points: int, degree: int) -> Floats:
+    return np.polynomial.legendre.legvander(np.linspace(-1, 1, points), degree)
+
+
 def without_drift(curves: Curves, overlap: Floats) -> tuple[Curves, float]:
     """Return curves with their slow drift taken into the exposure, and the variance it costs."""
     counts, flat = curves.counts.sum(axis=0), curves.flat.sum(axis=0).clip(1e-9)
-    if len(counts) < 3 * _HIGHEST_DRIFT_DEGREE or counts.min() < 5 or np.ptp(overlap) < 1e-3:
+    degrees = [degree for degree in _DEGREES if 3 * degree <= len(counts)]
+    if not degrees or counts.min() < 5 or np.ptp(overlap) < 1e-3:
         return curves, 1.0
     background = curves.background.sum(axis=0)
     light = (counts - background).clip(1)
     level, weight = light / (flat - background).clip(1e-9), light / np.sqrt(counts)
-    slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(counts)), _HIGHEST_DRIFT_DEGREE)
-    fits = []
-    for degree in (0, _HIGHEST_DRIFT_DEGREE):
-        drift = np.ones(len(counts))
+
+    def fitted(degree: int) -> tuple[float, float, Floats]:
+        """Return χ², the variance of the dip's contrast, and the drift."""
+        slow, drift = _slow(len(counts), degree)[:, 1:], np.ones(len(counts))
         baseline, contrast = np.linalg.lstsq(np.c_[drift, overlap], level, rcond=None)[0]
-        for _ in range(5):
-            shape = (baseline + contrast * overlap).clip(1e-6)
-            design = weight[:, None] * np.c_[overlap / shape, 1 / shape, slow[:, 1 : degree + 1]]
+        for _ in range(8):
+            shape = (baseline + contrast * overlap).clip(1e-2 * level.min())
+            design = weight[:, None] * np.c_[overlap / shape, 1 / shape, slow]
             residual = weight * np.log(level / (shape * drift))
             step = np.linalg.lstsq(design, residual, rcond=None)[0]
             contrast, baseline = contrast + step[0], baseline + step[1]
-            drift = drift * np.exp(slow[:, 1 : degree + 1] @ step[2:])
-        fits.append((residual @ residual, np.linalg.pinv(design.T @ design)[0, 0], drift))
-    scatter = max(1.0, fits[-1][0] / (len(counts) - 2 - _HIGHEST_DRIFT_DEGREE))
-    # The source is known to drift, so every term is kept: a test could miss one like the dip.
-    inflation = scatter * fits[-1][1] / fits[0][1]
-    exposure = curves.exposure * fits[-1][2]
+            drift = drift * np.exp((slow @ step[2:]).clip(-1, 1))
+        return residual @ residual, np.linalg.pinv(design.T @ design)[0, 0], drift
+
+    # The source is known to drift, so the first terms are kept: a test could miss one like the dip.
+    fits = {degree: fitted(degree) for degree in degrees}
+    degree = min(fits, key=lambda degree: fits[degree][0] + 4 * degree)
+    misfit, variance, drift = fits[degree]
+    inflation = max(1.0, misfit / (len(counts) - 2 - degree)) * variance / fitted(0)[1]
+    exposure = curves.exposure * drift
     return replace(curves, exposure=exposure / exposure.mean()), max(inflation, 1.0)
 
 
-def with_dip_apart(block: Block) -> tuple[Block, float]:
-    """Return a scan of few curves without its drift, and its zero of delay.
+def steadied(curves: Curves, envelope: Envelope) -> tuple[Curves, float, float]:
+    """Return `without_drift` for curves whose dip is not yet placed, and its zero of delay.
 
     A strong drift looks like a broad dip, so each zero is tried with the drift fitted beside it.
     """
-    curves, envelope = block.curves, block.envelope
-    assert envelope
-    level = (curves.counts - curves.background).sum(axis=0).clip(1) / curves.exposure
-    slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(level)), _HIGHEST_DRIFT_DEGREE)
+    level = np.sqrt((curves.counts - curves.background).clip(0) / curves.exposure)
+    slow = np.linalg.qr(_slow(level.shape[1], min(_DEGREES[1], level.shape[1] // 4)))[0]
     zeros = trial_zeros(curves.delay_fs, envelope)
-    root = np.column_stack([np.sqrt(level), envelope(curves.delay_fs[:, None] - zeros)])
-    rest = root - slow @ np.linalg.lstsq(slow, root, rcond=None)[0]
-    explained = (rest[:, 0] @ rest[:, 1:]) ** 2 / (rest[:, 1:] ** 2).sum(axis=0).clip(1e-12)
+    dips = envelope(curves.delay_fs[:, None] - zeros)
+    dips -= slow @ (slow.T @ dips)
+    explained = ((level @ dips) ** 2).sum(axis=0) / (dips**2).sum(axis=0).clip(1e-3)
     zero_fs = float(zeros[explained.argmax()])
-    for _ in range(3):
-        steadied, inflation = without_drift(curves, envelope(curves.delay_fs - zero_fs))
-        zero_fs = find_zero(steadied, envelope, refinements=2)[0]
-    return replace(block, curves=steadied, inflation=inflation), zero_fs
+    for _ in range(2):
+        found, inflation = without_drift(curves, envelope(curves.delay_fs - zero_fs))
+        zero_fs = find_zero(found, envelope, refinements=2)[0]
+    return found, inflation, zero_fs

@@ -180,7 +180,8 @@ def _steadied(block: Block, drifting: bool) -> tuple[Block, float, float, bool]:
         steadied = drift.without_drift(curves, envelope(curves.delay_fs - zero_fs))[0]
         block = replace(block, curves=steadied)
     elif block.brightness == "block" and (drifting or trend):
-        block, zero_fs = drift.with_dip_apart(block)
+        steadied, inflation, zero_fs = drift.steadied(curves, envelope)
+        block = replace(block, curves=steadied, inflation=inflation)
     return block, zero_fs, sigmas, trend
 
 

@@ -9,13 +9,13 @@ from typing import Literal, get_args
 import numpy as np
 
 from lab_driver._types import Floats
-from lab_driver.characterization._data.drift import against_total, unsteady, without_drift
+from lab_driver.characterization._data.drift import steadied, unsteady
 from lab_driver.characterization._dip import Curves, dip_evidence, find_zero, fit_depths
 from lab_driver.characterization._measurements import Measurements, Scan
 from lab_driver.characterization._overlap.overlap import even_splines
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope
-from lab_driver.optics._internal import mended
+from lab_driver.optics._internal import deviance, mended
 
 EnvelopeKind = Literal["independent", "anticorrelated", "measured"]
 
@@ -150,22 +150,26 @@ def _width_note(ratio: float) -> str:
 def _dip_width(scan: Scan, rival: Envelope | None) -> float | None:
     """Return the width of a scan's dips, unless they are not clear or ``rival`` does as well."""
     curves = Curves.of(scan)
-    lit = curves.counts.sum(axis=1) > 0.01 * curves.counts.sum() / len(curves.counts)
     best, zero_fs = best_gaussian(curves, 1e-2)
-    several = lit.sum() >= 3 and curves.seen.all() and scan.together and scan.monitor is None
-    if several and unsteady(curves, best(curves.delay_fs - zero_fs))[0]:
-        # The sum has a dip of its own, so against it the width is only good for finding the drift.
-        best, zero_fs = best_gaussian(against_total(curves), 1e-2)
-        curves = without_drift(curves, best(curves.delay_fs - zero_fs))[0]
-        best, zero_fs = best_gaussian(curves, 1e-2)
-    evidence = dip_evidence(curves, best, np.array([zero_fs]))[0]
+    drifting = scan.monitor is None and unsteady(curves, best(curves.delay_fs - zero_fs))[0]
+
+    def fitted(envelope: Envelope) -> tuple[float, Curves]:
+        own = steadied(curves, envelope)[0] if drifting else curves
+        overlap = envelope(curves.delay_fs - find_zero(own, envelope, refinements=2)[0])
+        return float(deviance(own.counts, fit_depths(own, overlap).expected)[own.seen].sum()), own
+
+    if drifting:
+        # A broad dip and a drift look alike, so each width gets the drift that suits it best.
+        widths = np.ptp(curves.delay_fs) * np.geomspace(0.02, 0.5, 15)
+        own = min((fitted(Envelope.gaussian(width)) for width in widths), key=lambda each: each[0])
+        best = best_gaussian(own[1], 1e-2)[0]
+    if rival and abs(np.log(best.fwhm_fs / rival.fwhm_fs)) <= _NEAR:
+        return None
+    misfit, curves_at_best = fitted(best)
     if rival is None:
-        return best.fwhm_fs if find_zero(curves, best)[1] > 5 else None
-    other = dip_evidence(curves, rival, np.array([zero_fs, find_zero(curves, rival)[0]])).max()
-    better = (
-        evidence - other > _CLEARLY_BETTER and abs(np.log(best.fwhm_fs / rival.fwhm_fs)) > _NEAR
-    )
-    return best.fwhm_fs if better else None
+        return best.fwhm_fs if find_zero(curves_at_best, best)[1] > 5 else None
+    noise = max(1.0, misfit / curves.seen.sum())
+    return best.fwhm_fs if fitted(rival)[0] - misfit > _CLEARLY_BETTER * noise else None
 
 
 def best_gaussian(curves: Curves, tolerance: float = 1e-6) -> tuple[Envelope, float]:
