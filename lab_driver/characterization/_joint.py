@@ -45,6 +45,7 @@ def joint_result(
         bootstrap = 200 if solution.matrix.size <= 144 else 20 if statistical.flat else 100
     result, variances = _statistical_result(solution, statistical, bootstrap, rng, progress)
     terms, warnings = solution.model.terms, [*faults, *envelopes.notes]
+    warnings += envelopes.width_notes(float(solution.fit.state.get("stretch", [0.0])[0]))
     lossy = "loss" in solution.model.parameters.place
     fitted = FittedModel(
         kind="block" if not ports.complete else "lossy" if lossy else "unitary",
@@ -62,7 +63,9 @@ def joint_result(
         **_transmissions(solution, statistical.information),
     )
     if name != "unitary":
-        result = _with_systematics(_as_seen(result, solution), solution, statistical, variances, rng)
+        result = _with_systematics(
+            _as_seen(result, solution), solution, statistical, variances, rng
+        )
     result = replace(result, undetermined_phases=_loose_phases(result, statistical.gauge))
     warnings += _verdict.remarks(solution, result, statistical.gauge, reference is not None)
     if reference and solution.calibration == NO_CALIBRATION and not faults:
@@ -175,7 +178,9 @@ def _as_seen(result: Result, solution: Solution) -> Result:
     if solution.counts is None or not light.chance:
         return result
     term, found = solution.counts
-    baseline, contrast = found.levels[term.paired[term.block_of_curve]].T.clip([[1e-300], [-np.inf]])
+    baseline, contrast = found.levels[term.paired[term.block_of_curve]].T.clip(
+        [[1e-300], [-np.inf]]
+    )
     pure = term.predict(light.part(*solution.model.spans[0])._replace(chance=0.0)).levels
     pure = pure[term.paired[term.block_of_curve], 0].clip(1e-300)
     factor = float(np.sum(contrast**2 / baseline) / np.sum(contrast**2 / pure).clip(1e-300))

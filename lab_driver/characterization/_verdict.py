@@ -9,7 +9,7 @@ import numpy as np
 
 from lab_driver._types import Floats
 from lab_driver.characterization._choice import rivals
-from lab_driver.characterization._choice.choose import UNKNOWN_GAMMA_SIGMA
+from lab_driver.characterization._choice.choose import FREE_STRETCH, UNKNOWN_GAMMA_SIGMA
 from lab_driver.characterization._choice.evidence import CLEAR
 from lab_driver.characterization._choice.solution import Solution
 from lab_driver.characterization._data.coverage import listed, numbered
@@ -126,7 +126,7 @@ def verdict(solution: Solution, result: Result, shares: dict[str, float]) -> tup
     kinds = {kind.name: kind for kind in _KINDS.values()}
     found = [flaw for flaw in result.model.flaws if flaw.found]
     lines = []
-    if result.model.envelope in ("learnt", "measured") and "zero" in solution.fit.state:
+    if solution.model.parameters.widths.get("stretch") == FREE_STRETCH:
         # Corrections of what was only a first guess would mean nothing to the reader.
         found = [flaw for flaw in found if not flaw.name.startswith("envelope")]
         lines.append("the envelope was learnt from the dips")

@@ -36,7 +36,10 @@ def predicted_visibilities(result, inputs, outputs):
     """Return (C − Q) / C for pairs of ports, from the result's matrix and overlaps alone."""
     a, b = np.searchsorted(result.inputs, inputs).T
     i, j = np.searchsorted(result.outputs, outputs).T
-    direct, crossed = result.matrix[i, a] * result.matrix[j, b], result.matrix[j, a] * result.matrix[i, b]
+    direct, crossed = (
+        result.matrix[i, a] * result.matrix[j, b],
+        result.matrix[j, a] * result.matrix[i, b],
+    )
     overlap = result.gamma.value if result.overlaps is None else result.overlaps[a, b]
     return -2 * overlap * (direct * crossed.conj()).real / (abs(direct) ** 2 + abs(crossed) ** 2)
 
@@ -84,7 +87,9 @@ def fourier(folder):
     """Return the result, and the rms of its visibilities' misses."""
     counts = read_count_tables(folder)
     result, given = analyze(counts, bootstrap=0), counts.visibilities
-    return result, rms(given.visibility - predicted_visibilities(result, given.inputs, given.outputs))
+    return result, rms(
+        given.visibility - predicted_visibilities(result, given.inputs, given.outputs)
+    )
 
 
 def fidelity_to_target(folder):
@@ -95,7 +100,7 @@ def fidelity_to_target(folder):
 
 
 def walk_held_out(folder, singles, seed=0):
-    """Return the result without a random fifth of the dips, and the rms with which it predicts them.
+    """Return the result without a random fifth of the dips, and how well it predicts those.
 
     The rms is weighted by the dips' errors, after the factor common to each scan, which the dips
     that were fitted give.

@@ -9,7 +9,7 @@ import numpy as np
 
 from lab_driver.characterization._choice import rivals
 from lab_driver.characterization._choice.evidence import tuned
-from lab_driver.characterization._choice.goodness import SUSPICIOUS, goodness, probability
+from lab_driver.characterization._choice.goodness import SUSPICIOUS, probability
 from lab_driver.characterization._choice.outliers import without_outlier
 from lab_driver.characterization._choice.search import Search
 from lab_driver.characterization._choice.solution import Solution, assemble
@@ -30,7 +30,7 @@ _UNUSUAL = 4.0
 # Of the loss, for a block of a unitary and for a model that is told to be lossy.
 _BLOCK_LOSS = 15.0
 _DECLARED_LOSS = 5.0
-_FREE_STRETCH = 0.3
+FREE_STRETCH = 0.3
 
 
 def fit_all(
@@ -107,7 +107,7 @@ class _Choice:
         self.typical = typical
         self.allowed = dict.fromkeys(_ACCIDENTALS if name == "unitary" else typical, 0.0)
         if stretched:
-            self.allowed |= {"stretch": _FREE_STRETCH, "shape": 0.0}
+            self.allowed |= {"stretch": FREE_STRETCH, "shape": 0.0}
         if max(problem.ports.shape) < problem.ports.modes:
             self.allowed["loss"] = _BLOCK_LOSS * typical["loss"]
         elif name == "lossy":

@@ -82,12 +82,16 @@ def _weigh(
         flawed = noisy or any(widths[n] and found[n].gain > CLEAR for n in allowed if n in _TELLING)
         for name, curve in curves.items():
             clear = found[name].gain > CLEAR
-            wanted[name] = max(found[name].best if clear else flawed * found[name].upper, allowed[name])
+            wanted[name] = max(
+                found[name].best if clear else flawed * found[name].upper, allowed[name]
+            )
             after, before = (curve(w) - CLEAR * (w > 0) for w in (wanted[name], widths[name]))
             gains[name] = float(after - before)
             if flawed and not clear:
                 # Its width hardly matters, so it follows only once that is far off.
-                gains[name] = 2 * _SETTLED * (not 0.6 * wanted[name] < widths[name] < 1.6 * wanted[name])
+                gains[name] = (
+                    2 * _SETTLED * (not 0.6 * wanted[name] < widths[name] < 1.6 * wanted[name])
+                )
         best = max(gains, key=lambda name: gains[name])
         if gains[best] < _SETTLED or step == steps:
             break

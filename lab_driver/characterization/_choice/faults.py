@@ -172,7 +172,9 @@ def _drift(solution: Solution, found: Goodness) -> str | None:
     fishers, (slots, place, factor) = information.reduced_fishers(), information.slopes.links
     pulls, best = information.slopes.scores[:, slots] * factor, (_DRIFT_ALARM, -1)
     # A parameter that rests on its bound still pulls, which is no sign of drift.
-    unfinished = information.solve(model.score(solution.fit, information.slopes))[: parameters.shared]
+    unfinished = information.solve(model.score(solution.fit, information.slopes))[
+        : parameters.shared
+    ]
     for first in scans[:: 1 if turns <= 64 else len(scans) // 4 + 1]:
         later = slice(first, scans[-1] + 1)
         own = scatter(fishers[later], Links(slots, place[later], factor[later]), parameters.shared)[

@@ -60,19 +60,21 @@ def _bad_pair_of_detectors(solution: Solution) -> _Found | None:
     (term, found), rows = solution.counts, len(solution.problem.ports.outputs)
     paired, (i, j) = term.paired[term.block_of_curve], np.sort(term.cells.outputs).T
     seen, expected = (
-        np.bincount((i * rows + j)[paired], np.add.reduceat(each, term.cells.first_cell[:-1])[paired])
+        np.bincount(
+            (i * rows + j)[paired], np.add.reduceat(each, term.cells.first_cell[:-1])[paired]
+        )
         for each in (term.counts, found.mean)
     )
     chi2 = (seen - expected) ** 2 / expected.clip(1)
     worst = divmod(int(chi2.argmax()), rows)
-    if term.paired.sum() < 2 or not _stands_alone(chi2, np.count_nonzero(expected) - rows):
+    if term.paired.sum() < 2 or not _stands_alone(chi2, int(np.count_nonzero(expected)) - rows):
         return None
     own = {n: (np.sort(b.outputs) == worst).all(axis=1) for n, b in enumerate(term.blocks)}
     first, second = (solution.problem.ports.outputs[row] + 1 for row in worst)
     return own, (
         f"the coincidences of outputs {first},{second}, which are "
-        f"{(seen / expected.clip(1))[chi2.argmax()]:.2f} times what they should be; check the delay "
-        "between those detectors against the window"
+        f"{(seen / expected.clip(1))[chi2.argmax()]:.2f} times what they should be; check the "
+        "delay between those detectors against the window"
     )
 
 

@@ -46,7 +46,7 @@ def drifts(singles: Sequence[Block]) -> bool:
 
 
 def _slow(points: int, degree: int) -> Floats:
-    return np.polynomial.legendre.legvander(np.linspace(-1, 1, points), degree)
+    return np.polynomial.legendre.legvander(np.linspace(-1, 1, points), degree).astype(float)
 
 
 def without_drift(curves: Curves, overlap: Floats) -> tuple[Curves, float]:

@@ -60,6 +60,7 @@ class Envelopes:
         self._scales: dict[str, float] = {}
         self._made: dict[tuple[Envelope, float], Envelope] = {}
         self.stretched = False
+        self._surprise: float | None = None
         reference = measurements.calibration.scans if measurements.calibration else ()
         if kind == "measured":
             if not reference:
@@ -113,7 +114,13 @@ class Envelopes:
             return
         self._scales[axis], self.stretched = float(np.exp(wanted)), True
         if abs(wanted) > _ABSURD or axis == "delay":
-            self.notes.append(_width_note(float(np.exp(wanted))))
+            self._surprise = wanted
+
+    def width_notes(self, stretch: float) -> list[str]:
+        """Say if the dips are not as wide as the spectra say, given the log of a fitted stretch."""
+        if self._surprise is None or abs(self._surprise + stretch) < _NEAR / 2:
+            return []
+        return [_width_note(float(np.exp(self._surprise + stretch)))]
 
     def _of_spectra(self, sources: Sequence[int], kind: str) -> Envelope:
         a, b = (self._spectra[source] for source in sorted(sources))
@@ -142,7 +149,7 @@ def _width_note(ratio: float) -> str:
         unit = "fs but labelled ps" if ratio > 1 else "ps but labelled fs"
         cause = f"the unit of the delays is likely wrong, as when they are in {unit}"
     return (
-        f"the dips are {factor:.3g} times {way} than the spectra's envelope, so their width was "
+        f"the dips are {factor:.{2 * (factor < 100)}f} times {way} than the spectra's envelope, so their width was "
         f"learnt from the dips: {cause}"
     )
 
