@@ -10,3 +10,4 @@ from ._patterns import SimulatedPatternCounter as SimulatedPatternCounter
 from ._polarization import Waveplates as Waveplates
 from ._table import OpticalTable as OpticalTable
 from ._tags import SimulatedTagger as SimulatedTagger
+from ._chip import SimulatedChip as SimulatedChip

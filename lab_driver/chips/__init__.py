@@ -1,0 +1,5 @@
+"""Learn a programmable chip from readings, and find its settings for a target."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
