@@ -127,19 +127,16 @@ class Fit:
         count = len(squares) * (self.misfit.network.modes - 1)
         return max(squares @ self.misfit.weights / count / (1 - self._used), _LEAST_NOISE**2)
 
-    def converge(self, rounds: int = 14, steps: int = 30) -> Fit:
+    def converge(self, rounds: int = 16, steps: int = 20) -> Fit:
         """Descend, and learn the noise and the priors again, until the noise stops falling."""
         for done in range(rounds):
             before, floor = self.noise, self.misfit.floor
             information = self.descend(steps)
+            self._learn_priors(information, before)
+            self._weigh()
             self.noise = self.scatter()
-            if self.noise > 0.3 * before:
-                self._learn_priors(information, before)
-                self._weigh()
-                self.noise = self.scatter()
-            if done > 1 and self.noise > 0.97 * before and floor == self.misfit.floor:
+            if done > 1 and self.noise > 0.93 * before and floor == self.misfit.floor:
                 break
-        self.descend(steps)
         return self
 
     def extend(self, misfit: Misfit) -> None:
@@ -147,7 +144,7 @@ class Fit:
         self.misfit = misfit
         self._weigh()
         self.noise = self.scatter()
-        self.descend(30)
+        self.descend(25)
 
     def descend(self, steps: int) -> dict[str, Floats]:
         """Take some steps of L-BFGS, scaled by the information, which is returned."""
@@ -209,7 +206,7 @@ class Fit:
         each = np.sum(misfit.residuals(self.point) ** 2, axis=0) + _LEAST_NOISE**2
         misfit.weights = np.minimum(1, _OUTLYING * np.quantile(each, 0.75) / each).astype(each.dtype)
 
-    def replica(self, steps: int = 30) -> dict[str, Floats]:
+    def replica(self, steps: int = 20) -> dict[str, Floats]:
         """Return another point that might as well be the truth: a draw from the posterior.
 
         It is the fit to readings drawn afresh, under priors whose centres are drawn too.

@@ -17,7 +17,7 @@ from lab_driver.chips._network import Array, Values
 from lab_driver.chips._readings import Readings, exponents
 
 # Light that is handled at once: enough for NumPy to be efficient, and little enough for the cache.
-_AMPLITUDES_AT_ONCE = 60_000
+_AMPLITUDES_AT_ONCE = 80_000
 
 
 class Frame:

@@ -39,10 +39,27 @@ def random_start(
     """Return coordinates with random mixers and offsets, and slopes near the fringes'."""
     network, own = misfit.network, misfit.frame.template._own
     slopes, heated = point["crosstalk"].copy(), np.flatnonzero((own >= 0) & ~network.is_plate)
-    slopes[heated, own[heated]] = spans[own[heated]] * rng.uniform(0.9, 1.3, len(heated))
+    # The strongest fringe may be the beat of two warmed arms, and slower than the heater's own.
+    spans = np.maximum(spans, np.median(spans))
+    slopes[heated, own[heated]] = spans[own[heated]] * rng.uniform(0.9, 1.5, len(heated))
     offset = np.where(network.is_plate, point["offset"], rng.uniform(-np.pi, np.pi, len(own)))
     mixers = [haar_unitary(len(modes), rng) for _, modes in network.mixers]
     return {**point, "crosstalk": slopes, "offset": offset, "mixer": mixer_value(mixers)}
+
+
+def other_heater(
+    misfit: Misfit, point: Values, spans: Floats, rng: np.random.Generator
+) -> dict[str, Floats]:
+    """Return a false minimum with one heater tried afresh, on any arm and with either sign."""
+    slopes, column = point["crosstalk"].copy(), rng.integers(len(spans))
+    if not misfit.frame.is_heater[column]:
+        return dict(point)
+    fresh = 1.0 * (np.arange(len(slopes)) == rng.integers(len(slopes) + 1))
+    fresh = (fresh if fresh.any() else fresh - 1) * spans.max() * rng.uniform(0.6, 1.3)
+    change = (fresh if rng.random() < 0.6 else -slopes[:, column]) - slopes[:, column]
+    slopes[:, column] += change
+    offset = point["offset"] + change * (misfit.frame.mean[column] - np.median(misfit.heat[column]))
+    return {**point, "crosstalk": slopes, "offset": offset}
 
 
 def standard_arms(chip: Chip) -> Chip:

@@ -13,7 +13,7 @@ from lab_driver.chips._chip import Chip, Finding, Quality
 from lab_driver.chips._diagnosis import diagnose
 from lab_driver.chips._fit import Fit, Prior, drift_priors, first_priors
 from lab_driver.chips._misfit import Frame, Misfit, stabilized
-from lab_driver.chips._mixers import fringe_spans, random_start, standard_arms
+from lab_driver.chips._mixers import fringe_spans, other_heater, random_start, standard_arms
 from lab_driver.chips._network import Values
 from lab_driver.chips._readings import Readings
 from lab_driver.errors import InputError, LabDriverWarning, RunError
@@ -81,7 +81,8 @@ class Search:
             if miss < least:
                 best, least = fit, miss
             # Two starts that end equally well have found the same chip.
-            if least < 3 * self._noise or abs(miss / before - 1) < 0.03:
+            is_fair = done > 2 or least - self._noise < 0.02 * _spread(self._readings)
+            if least < 3 * self._noise or (is_fair and abs(miss / before - 1) < 0.05):
                 break
         assert best is not None
         held_out_rms = float(np.sqrt(np.mean(self._frame.chip(best.point)._misses(self._held) ** 2)))
@@ -132,9 +133,12 @@ class Search:
         few, heat = self._kept.take(np.arange(count)), misfit.heat[:, :count]
         # Near one drive the slopes hardly matter. The fit begins there, and works outwards.
         nearest = np.argsort(np.linalg.norm(heat.T - np.median(heat, axis=1), axis=1))
-        spans, found = fringe_spans(misfit), []
-        for _ in range(_MIXER_STARTS):
+        spans, found = fringe_spans(misfit), list[Fit]()
+        for attempt in range(_MIXER_STARTS):
             start = random_start(misfit, point, spans, self._rng)
+            if attempt % 3:
+                best = min(found, key=lambda fit: fit.noise).point
+                start = other_heater(misfit, best, spans, self._rng)
             if self._drifted:
                 start |= {"mixer": point["mixer"], "crosstalk": point["crosstalk"]}
             for share in (0.4, 0.55, 0.7, 0.85, 1.0):
@@ -143,8 +147,9 @@ class Search:
                 fit.noise /= 10
                 fit.descend(40)
                 fit.noise, start = fit.scatter(), fit.point
-            found.append(fit); print(fit.noise*3,self._noise,spans)
-            if fit.noise * (few.modes - 1) < 3 * self._noise:
+            found.append(fit)
+            print('   ',fit.noise*3)
+            if fit.noise * (few.modes - 1) < 3 * self._noise + 0.005 * _spread(few):
                 break
         return min(found, key=lambda fit: fit.noise).point
 
