@@ -1,3 +1,4 @@
+from ._chip import SimulatedChip as SimulatedChip
 from ._drivers import SimulatedAxis as SimulatedAxis
 from ._drivers import SimulatedCounter as SimulatedCounter
 from ._drivers import SimulatedHeaters as SimulatedHeaters
@@ -10,4 +11,3 @@ from ._patterns import SimulatedPatternCounter as SimulatedPatternCounter
 from ._polarization import Waveplates as Waveplates
 from ._table import OpticalTable as OpticalTable
 from ._tags import SimulatedTagger as SimulatedTagger
-from ._chip import SimulatedChip as SimulatedChip

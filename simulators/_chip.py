@@ -14,7 +14,10 @@ def crosstalk_shares(layout: Layout, names: list[str], nearest: float, seed: int
 
     It is about ``nearest`` for heaters one splitter apart, and falls by e with each further one.
     """
-    where = {f"out{path + 1}_phase": (2 * layout.cells[:, 0].max(initial=0) + 2, path) for path in range(layout.paths)}
+    where = {
+        f"out{path + 1}_phase": (2 * layout.cells[:, 0].max(initial=0) + 2, path)
+        for path in range(layout.paths)
+    }
     for cell, (column, path) in enumerate(layout.cells.tolist(), 1):
         where |= {f"c{cell}_phi": (2 * column, path), f"c{cell}_theta": (2 * column + 1, path)}
     along, across = np.array([where[name] for name in names], dtype=float).reshape(-1, 2).T
@@ -87,7 +90,9 @@ class SimulatedChip:
         self.offsets = rng.uniform(0, 2 * np.pi, count)
         own = slope_rad_per_mw * (1 + slope_error * rng.uniform(-1, 1, count))
         self.slopes = crosstalk_shares(layout, self.heaters, crosstalk, seed) * own
-        self.reflectivities = rng.normal(reflectivity, reflectivity_error, (len(cells), 2)).clip(0, 1)
+        self.reflectivities = rng.normal(reflectivity, reflectivity_error, (len(cells), 2)).clip(
+            0, 1
+        )
         self._passes = 10 ** (-rng.normal(loss_db, uneven_loss_db, (len(cells), 2, 2, 1)) / 20)
         self._couplings = rng.uniform(least_coupling, 1, (2, modes))
         self._nonlinearity, self._noise, self._wander = nonlinearity, noise, wander
@@ -102,7 +107,9 @@ class SimulatedChip:
         """Return the true matrix at some phases, without the ports' couplings."""
         stays, crosses = np.sqrt(self.reflectivities), 1j * np.sqrt(1 - self.reflectivities)
         turns = np.exp(1j * phases).reshape(-1, 2)
-        halves = np.array([[stays * turns, crosses], [crosses * turns, stays]]).transpose(2, 3, 0, 1)
+        halves = np.array([[stays * turns, crosses], [crosses * turns, stays]]).transpose(
+            2, 3, 0, 1
+        )
         halves = self._passes * halves
         matrix = np.eye(self.modes, dtype=complex)
         for path, cell in zip(self._paths, halves[:, 1] @ halves[:, 0], strict=True):

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from lab_driver._types import Floats, Indices, Matrix
 from lab_driver.chips._layout import ChipLayout
 from lab_driver.chips._network import Array, Network, Values, mixer_value, network_of
-from lab_driver.chips._readings import Actuator, Readings, exponents
+from lab_driver.chips._readings import Actuator, Readings, exponents, plain_name
 from lab_driver.errors import InputError
 
 if TYPE_CHECKING:
@@ -107,6 +107,11 @@ class Chip:
         return [part.name for part in self._network.angles]
 
     @property
+    def couplers(self) -> list[str]:
+        """The splitters and plates, which are the rows of the values "turn" and "loss"."""
+        return [part.name for part in self._network.couplers]
+
+    @property
     def crosstalk(self) -> Floats:
         """Radians of each of `phases` per unit of each actuator's heat, own slopes included."""
         return self.values["crosstalk"]
@@ -136,7 +141,9 @@ class Chip:
     def predict(self, drive: Mapping[str, float], input: int) -> Floats:
         """Return the shares of the light at the outputs, for one input counted from 0."""
         if not isinstance(input, Integral) or not 0 <= input < self.layout.modes:
-            raise InputError(f"the input must be one of 0 to {self.layout.modes - 1}, not {input!r}")
+            raise InputError(
+                f"the input must be one of 0 to {self.layout.modes - 1}, not {input!r}"
+            )
         return detected(self.matrix(drive)[:, [input]], self.values)[1][:, 0]
 
     def settings(self, target: ArrayLike) -> Settings:
@@ -164,7 +171,8 @@ class Chip:
     @cached_property
     def _columns(self) -> dict[str, int]:
         names = {each.name: place for place, each in enumerate(self.actuators)}
-        return {each.column: place for place, each in enumerate(self.actuators)} | names
+        names = {each.column: place for place, each in enumerate(self.actuators)} | names
+        return {plain_name(name): place for name, place in names.items()} | names
 
     @cached_property
     def _own(self) -> Indices:
@@ -175,6 +183,7 @@ class Chip:
     def _vector(self, drive: Mapping[str, float]) -> Floats:
         vector = np.zeros(len(self.actuators))
         for name, value in drive.items():
+            name = name if name in self._columns else plain_name(name)
             if name not in self._columns:
                 raise InputError(f"the chip has no actuator {name!r}{hint(name, self._columns)}")
             try:
@@ -197,7 +206,9 @@ class Chip:
         found = []
         for first in range(0, len(inputs), _READINGS_AT_ONCE):
             some = slice(first, first + _READINGS_AT_ONCE)
-            light, _ = self._network.forward(self._blocks, self._angles(drives[some]).T, inputs[some])
+            light, _ = self._network.forward(
+                self._blocks, self._angles(drives[some]).T, inputs[some]
+            )
             found.append(detected(light, self.values)[1].T)
         return np.concatenate(found)
 
@@ -208,7 +219,9 @@ class Chip:
 def detected(light: Array, values: Values) -> tuple[Array, Array, Array]:
     """Return the shares without and with stray light, and the factors from power to the first."""
     power = light.real**2 + light.imag**2
-    gain, stray = (each[:, None].astype(power.dtype) for each in (np.exp(values["gain"]), values["background"]))
+    gain, stray = (
+        each[:, None].astype(power.dtype) for each in (np.exp(values["gain"]), values["background"])
+    )
     factor = gain / ((gain * power).sum(axis=0) + 1e-30)
     shares = factor * power
     return shares, shares * (1 - stray.sum()) + stray, factor
@@ -233,7 +246,9 @@ def nominal_chip(
     slopes = np.broadcast_to(np.asarray(slopes, dtype=float), len(actuators))
     for column, (name, unit, _) in enumerate(actuators):
         if name not in rows:
-            raise InputError(f"the layout ({layout}) has no phase or plate {name!r}{hint(name, rows)}")
+            raise InputError(
+                f"the layout ({layout}) has no phase or plate {name!r}{hint(name, rows)}"
+            )
         if network.is_plate[rows[name]] != (unit == "deg"):
             raise InputError(f"{name}: a plate is driven in deg, and a phase by a heater")
         crosstalk[rows[name], column] = PLATE_SLOPE if unit == "deg" else slopes[column]

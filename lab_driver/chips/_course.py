@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from numbers import Integral
 
 import numpy as np
 
@@ -24,7 +23,7 @@ class Course:
     """The readings of one `learn`. They follow from the seed alone, so a run can be resumed.
 
     Each round doubles the readings. It lights each input in turn, with every actuator at random,
-    and takes a few readings twice to show their noise.
+    and takes a few readings twice in a row to show their noise.
 
     Parameters
     ----------
@@ -52,16 +51,16 @@ class Course:
         seed: int = 0,
     ) -> None:
         fewest = max(25, 2 * prior.layout.modes)
-        if most is not None and (not isinstance(most, Integral) or most < fewest):
+        if most is not None and (not isinstance(most, int | np.integer) or most < fewest):
             raise InputError(f"readings must be a whole number, at least {fewest}, not {most!r}")
-        if not isinstance(seed, Integral) or seed < 0:
+        if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"the seed must be 0, 1, 2, ..., not {seed!r}")
         self.prior, self.drifted, self.seed = prior, drifted, seed
         self._options = {"drifted": drifted, "nonlinear": nonlinear, "has_slopes": has_slopes}
         first = _READINGS_PER_ACTUATOR * len(prior.actuators) + 8 * prior._network.mixer_size
         first = max(first, _FEWEST)
         if drifted:
-            first = most = most or max((prior.quality.readings or first) // 10, 2 * fewest)
+            first = most = most or max((prior.quality.readings or first) // 10, fewest)
         most = most or first * 2 ** (_MOST_ROUNDS - 1)
         self.totals = [first * 2**k for k in range(30) if 1.5 * first * 2**k <= most] + [most]
         self.chip: Chip | None = None
@@ -75,7 +74,8 @@ class Course:
             for port in range(modes):
                 rows = np.flatnonzero(inputs == port)
                 again = min(int(np.ceil(max(_REPEATED * count, 8) / modes)), len(rows) // 4)
-                drives[rows[len(rows) - again :]] = drives[rows[:again]]
+                twice = rows[:: max(len(rows) // (again or 1), 2)][:again]
+                drives[twice + 1] = drives[twice]
             yield drives, inputs
 
     def _drives(self, count: int, rng: np.random.Generator) -> Floats:

@@ -36,7 +36,9 @@ def diagnose(chip: Chip, nominal: Chip, readings: Readings) -> Iterator[Finding]
 
 def _wiring(chip: Chip, effect: Floats, tried: np.ndarray) -> Iterator[Finding]:
     names = [each.name for each in chip.actuators]
-    rows = [k for k, own in enumerate(chip._own) if own >= 0 and tried[own] and chip._network.is_seen[k]]
+    rows = [
+        k for k, own in enumerate(chip._own) if own >= 0 and tried[own] and chip._network.is_seen[k]
+    ]
     if not rows:
         return
     effect = effect / (np.quantile(effect[rows].max(axis=1), 0.75) or 1.0)

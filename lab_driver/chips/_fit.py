@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from lab_driver._types import Floats, Indices
 from lab_driver.chips._misfit import Frame, Misfit, stabilized
 from lab_driver.chips._network import Values, mixer_value
+from lab_driver.chips._port_loss import least_inner_loss
 
 _FLOORS = np.geomspace(1e-4, 1.0, 9)
 _LEAST_NOISE = 1e-5
@@ -99,7 +100,11 @@ def first_priors(frame: Frame, point: Values, nonlinear: bool) -> dict[str, Prio
 def drift_priors(frame: Frame, point: Values) -> dict[str, Prior]:
     """Return what may have changed since a chip was learnt. Its crosstalk has not."""
     widths = {"offset": 2.0, "gain": 1.0, "background": 0.002}
-    learnt = {"strength": 0.03 * frame.is_heater, "turn": 0.01, "mixer": 0.03}
+    learnt: dict[str, Floats | float] = {
+        "strength": 0.03 * frame.is_heater,
+        "turn": 0.01,
+        "mixer": 0.03,
+    }
     priors = {name: _prior(value, widths.get(name, 0.0)) for name, value in point.items()}
     return priors | {name: _prior(point[name], width, True) for name, width in learnt.items()}
 
@@ -157,7 +162,7 @@ class Fit:
         def unpacked(vector: Floats) -> dict[str, Floats]:
             point, used = {name: value.copy() for name, value in self.point.items()}, 0
             for name, mask in free.items():
-                point[name][mask] = vector[used : (used := used + np.count_nonzero(mask))]
+                point[name][mask] = vector[used : (used := used + int(mask.sum()))]
             return point
 
         start, centre = packed(self.point), packed({k: p.centre for k, p in self.priors.items()})
@@ -170,13 +175,17 @@ class Fit:
             penalty, by_mixer = self._nonunitarity(point["mixer"])
             slopes["mixer"] += self.noise * by_mixer
             pull = precision * (vector - centre)
-            total = cost / self.noise + penalty + pull @ (vector - centre) / 2
-            return total if np.isfinite(total) else 1e300, scale * (packed(slopes) / self.noise + pull)
+            total = cost / self.noise + penalty + float(pull @ (vector - centre)) / 2
+            return total if np.isfinite(total) else 1e300, scale * (
+                packed(slopes) / self.noise + pull
+            )
 
         options = {"maxiter": steps, "maxfun": 2 * steps + 10, "ftol": 1e-7}
         with np.errstate(all="ignore"):
             found = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options)
         self.point = unpacked(start + scale * found.x)
+        if free["loss"].any():
+            self.point = least_inner_loss(self.misfit.frame.template.layout, self.point)
         return information
 
     def _nonunitarity(self, mixer: Floats) -> tuple[float, Floats]:
@@ -201,10 +210,14 @@ class Fit:
         misfit = self.misfit
         model = misfit.predict(self.point).astype(float)
         squares, light = (model - misfit.shares) ** 2 * misfit.weights, model.clip(0)
-        unlikely = [np.log(np.mean(squares / (light + f))) + np.log(light + f).mean() for f in _FLOORS]
+        unlikely = [
+            np.log(np.mean(squares / (light + f))) + np.log(light + f).mean() for f in _FLOORS
+        ]
         misfit.floor = float(_FLOORS[np.argmin(unlikely)])
         each = np.sum(misfit.residuals(self.point) ** 2, axis=0) + _LEAST_NOISE**2
-        misfit.weights = np.minimum(1, _OUTLYING * np.quantile(each, 0.75) / each).astype(each.dtype)
+        misfit.weights = np.minimum(1, _OUTLYING * np.quantile(each, 0.75) / each).astype(
+            each.dtype
+        )
 
     def replica(self, steps: int = 20) -> dict[str, Floats]:
         """Return another point that might as well be the truth: a draw from the posterior.
@@ -215,7 +228,9 @@ class Fit:
         other.misfit, other.priors = copy.copy(self.misfit), copy.deepcopy(self.priors)
         model = self.misfit.predict(self.point)
         noise = self._rng.normal(0, self.noise**0.5, model.shape)
-        other.misfit.shares = (model + noise / stabilized(model, self.misfit.floor)[1]).astype(model.dtype)
+        other.misfit.shares = (model + noise / stabilized(model, self.misfit.floor)[1]).astype(
+            model.dtype
+        )
         for name, prior in other.priors.items():
             spread = 0 if name in ("offset", "mixer", "gain") else prior.width
             prior.centre = self.point[name] + spread * self._rng.normal(size=prior.width.shape)

@@ -1,6 +1,11 @@
 from ._chip import nominal_chip as nominal_chip
 from ._course import Course as Course
+from ._describe import Fringe as Fringe
+from ._describe import describe_parts as describe_parts
+from ._describe import fringes as fringes
+from ._describe import relative_crosstalk as relative_crosstalk
 from ._layout import SCHEMES as SCHEMES
+from ._learn import in_order as in_order
 from ._readings import UNITS as UNITS
 from ._search import Search as Search
 from ._settings import find_settings as find_settings

@@ -7,15 +7,13 @@ A Hermitian matrix is held in a real one, with the real parts above the diagonal
 parts below. The last axis runs over a batch of readings, so that the loops are vectorized.
 """
 
-import numba
 import numpy as np
 
+from lab_driver._compiled import compiled
 from lab_driver.chips._network import Array
 
 BATCH = 64
-_compiled = numba.njit(
-    cache=True, nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True
-)
+_compiled = compiled(nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 @_compiled

@@ -63,14 +63,17 @@ class ChipLayout:
         return f"{self.scheme}, {self.modes} modes"
 
     @classmethod
-    def named(cls, scheme: str, modes: int, heaters: Sequence[str] = ()) -> ChipLayout:
+    def named(
+        cls, scheme: str, modes: int, heaters: Sequence[str] = (), internal_modes: int | None = None
+    ) -> ChipLayout:
         """Return a scheme of `decompose`, or "mixers": heaters between two unknown mixers.
 
         ``heaters`` names those of "mixers", which are otherwise h1, h2, … on all arms but one.
         """
         _check_modes(modes)
         if scheme in SCHEMES:
-            return cls.of(Layout(scheme, modes, 2 if scheme == "spatial-internal" else 1))
+            usual = 2 if scheme == "spatial-internal" else 1
+            return cls.of(Layout(scheme, modes, internal_modes or usual))
         if scheme != "mixers":
             raise InputError(f"there is no layout {scheme!r}: use {', '.join(SCHEMES)} or mixers")
         names = list(heaters) or [f"h{arm}" for arm in range(1, modes)]

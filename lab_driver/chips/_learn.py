@@ -14,7 +14,7 @@ from lab_driver._types import Floats, Progress
 from lab_driver.chips._chip import Chip, hint, nominal_chip
 from lab_driver.chips._course import Course
 from lab_driver.chips._layout import PLATES, ChipLayout
-from lab_driver.chips._readings import Actuator, Readings, exponents
+from lab_driver.chips._readings import Actuator, Readings, exponents, plain_name
 from lab_driver.chips._search import Search, announce
 from lab_driver.decomposition import Layout
 from lab_driver.errors import InputError, LabDriverError
@@ -90,6 +90,7 @@ def learn(
         if modes not in (None, measure.modes):
             raise InputError(f"the readings have {measure.modes} outputs, not {modes}")
         parts = as_layout(layout, measure.modes, [each.name for each in measure.actuators])
+        measure = _named_as_in(parts, measure)
         actuators = _limited(measure, max_power_mw)
     elif callable(measure):
         if max_power_mw is None:
@@ -136,16 +137,20 @@ def update(
 
 def in_order(chip: Chip, readings: Readings) -> Readings:
     """Return readings with their columns in the order of a chip's actuators."""
-    given, wanted = ([each.column for each in x.actuators] for x in (readings, chip))
+    given, wanted = ([plain_name(each.column) for each in x.actuators] for x in (readings, chip))
     if odd := sorted({*given} ^ {*wanted}):
         raise InputError(f"the readings and the chip differ in the column {odd[0]}")
     if readings.modes != chip.layout.modes:
-        raise InputError(f"the readings have {readings.modes} outputs, the chip {chip.layout.modes}")
+        raise InputError(
+            f"the readings have {readings.modes} outputs, the chip {chip.layout.modes}"
+        )
     drives = readings.drives[:, [given.index(column) for column in wanted]]
     return replace(readings, actuators=chip.actuators, drives=drives)
 
 
-def as_layout(layout: str | ChipLayout | Layout, modes: int | None, heaters: Sequence[str]) -> ChipLayout:
+def as_layout(
+    layout: str | ChipLayout | Layout, modes: int | None, heaters: Sequence[str]
+) -> ChipLayout:
     """Return the parts of a layout in any of its forms."""
     if isinstance(layout, str):
         if modes is None:
@@ -185,9 +190,17 @@ def _actuators(layout: ChipLayout, limits: PerHeater) -> tuple[Actuator, ...]:
     )
 
 
+def _named_as_in(layout: ChipLayout, table: Readings) -> Readings:
+    names = {plain_name(part.name): part.name for part in layout.parts}
+    actuators = (a._replace(name=names.get(plain_name(a.name), a.name)) for a in table.actuators)
+    return replace(table, actuators=tuple(actuators))
+
+
 def _limited(table: Readings, limits: PerHeater | None) -> tuple[Actuator, ...]:
     found = []
-    for each, highest in zip(table.actuators, np.abs(table.drives).max(axis=0, initial=0), strict=True):
+    for each, highest in zip(
+        table.actuators, np.abs(table.drives).max(axis=0, initial=0), strict=True
+    ):
         if each.unit == "mw" and limits is not None:
             each = each._replace(limit=_of(limits, each.name, "max_power_mw"))
         elif each.unit != "deg" and math.isinf(each.limit):

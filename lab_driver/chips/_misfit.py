@@ -106,7 +106,9 @@ class Misfit:
         """Return the shares (outputs, readings)."""
         blocks = self.network.blocks(self.frame.optics(point)).astype(self._complex)
         angles = self.angles(point)[0]
-        light = [self.network.forward(blocks, angles[:, s], self.inputs[s])[0] for s in self._batches]
+        light = [
+            self.network.forward(blocks, angles[:, s], self.inputs[s])[0] for s in self._batches
+        ]
         return detected(np.hstack(light), point)[1]
 
     def residuals(self, point: Values) -> Array:

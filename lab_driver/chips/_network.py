@@ -220,7 +220,11 @@ class Network:
         layer, mode, _, sign = self.slots.T
         by_slot = after[layer, :, mode][:, :, None] * before[layer, mode][:, None]
         layer, modes = self._coupler_at[0][:, 0], self._coupler_at[1][:, :, 0]
-        own, left, right = self._coupler_blocks(values), after[layer, :, modes], before[layer, modes]
+        own, left, right = (
+            self._coupler_blocks(values),
+            after[layer, :, modes],
+            before[layer, modes],
+        )
         beyond = np.linalg.solve(own.swapaxes(1, 2), left)
         by_turn = np.zeros((len(self.couplers), *matrix.shape), complex)
         by_loss = np.zeros((len(self.couplers), 2, *matrix.shape), complex)
@@ -235,7 +239,9 @@ class Network:
     def mixer_matrices(self, mixer: Floats) -> list[Matrix]:
         """Return the value "mixer" as one matrix for each mixer."""
         sizes = [len(modes) for _, modes in self.mixers]
-        pieces = np.split(mixer[0] + 1j * mixer[1], np.cumsum([size**2 for size in sizes], dtype=int))
+        pieces = np.split(
+            mixer[0] + 1j * mixer[1], np.cumsum([size**2 for size in sizes], dtype=int)
+        )
         return [piece.reshape(size, size) for piece, size in zip(pieces, sizes, strict=False)]
 
 

@@ -66,10 +66,10 @@ class Relaxation:
         lit = np.eye(network.modes)[self._inputs]
         usual = (self._shares @ lit / lit.sum(axis=0).clip(1)).clip(0)[:, self._inputs]
         self._weights = (1 / (usual + 0.3 / network.modes)).astype(np.float32)
-        self._compile(network.blocks(misfit.frame.optics(point | {"loss": 0 * point["loss"]})))
+        self._compile(network.blocks(misfit.frame.optics({**point, "loss": 0 * point["loss"]})))
 
     def _compile(self, layers: Array) -> None:
-        network, steps, blocks = self._network, [], []
+        network, steps, blocks = self._network, [], list[Array]()
         for layer, *modes, _ in network.pairs.tolist():
             steps.append((layer, 1, *sorted(modes), len(blocks), 0))
             blocks.append(layers[layer][np.ix_(sorted(modes), sorted(modes))])
@@ -100,7 +100,9 @@ class Relaxation:
             own = np.array([factors.real[:, some], sign * factors.imag[:, some]])
             slopes = np.zeros_like(own)
             data = self._shares[:, some].copy(), self._weights[:, some].copy()
-            cost += sweep(self._steps, self._blocks, self._adjoints, own, state, *data, self._tape, slopes)
+            cost += sweep(
+                self._steps, self._blocks, self._adjoints, own, state, *data, self._tape, slopes
+            )
             pulls.real[:, some], pulls.imag[:, some] = slopes[0], sign * slopes[1]
         return cost, network.gather(pulls), turns
 
@@ -156,7 +158,9 @@ class Relaxation:
         pulls, usual = self._pulls(short), float(np.median(self.span[self._heated]))
         spans, heat = (_STRETCHES * usual).tolist(), self._heat[:-1]
         sums = np.array([pulls @ (np.cos(s * heat) - 1j * np.sin(s * heat)).T for s in spans])
-        for angle, strength in zip(np.flatnonzero(short), np.abs(sums.swapaxes(0, 1)) ** 2, strict=True):
+        for angle, strength in zip(
+            np.flatnonzero(short), np.abs(sums.swapaxes(0, 1)) ** 2, strict=True
+        ):
             own = self.wiring[angle]
             elsewhere = strength * self._is_heater * (_STRETCHES > 0.45)[:, None]
             stretch, drive = np.unravel_index(elsewhere.argmax(), strength.shape)
@@ -165,7 +169,9 @@ class Relaxation:
             if strength[stretch, drive] > np.log(strength.size) + 5:
                 self.wiring[angle], self.span[angle] = drive, spans[stretch]
 
-    def solve(self, rng: np.random.Generator, learn_wiring: bool, forget_plates: bool) -> dict[str, Floats]:
+    def solve(
+        self, rng: np.random.Generator, learn_wiring: bool, forget_plates: bool
+    ) -> dict[str, Floats]:
         """Return the coordinates from which to fit."""
         seen, driven_plate = self._network.is_seen, self._network.is_plate & (self.wiring >= 0)
         short = (self.z == 0) | (forget_plates & driven_plate)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,6 +39,11 @@ class Actuator(NamedTuple):
     def column(self) -> str:
         """Its column in a table of readings."""
         return f"{self.name}_{self.unit}"
+
+
+def plain_name(name: object) -> str:
+    """Return a name without its case and punctuation, which a table's header may not keep."""
+    return "_".join(re.findall(r"[^\W_]+", str(name).casefold()))
 
 
 def exponents(actuators: Sequence[Actuator]) -> Floats:

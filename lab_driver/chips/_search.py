@@ -85,13 +85,18 @@ class Search:
             if least < 3 * self._noise or (is_fair and abs(miss / before - 1) < 0.05):
                 break
         assert best is not None
-        held_out_rms = float(np.sqrt(np.mean(self._frame.chip(best.point)._misses(self._held) ** 2)))
+        held_out_rms = float(
+            np.sqrt(np.mean(self._frame.chip(best.point)._misses(self._held) ** 2))
+        )
         if least - self._noise > 0.3 * _spread(self._readings) + 1e-6:
             raise RunError(
                 f"the readings do not fit the layout ({self._prior.layout}): the shares of those "
                 f"held out are off by {held_out_rms:.2g} rms. "
-                + ("Too much has changed for an update: learn the chip afresh" if self._drifted else
-                   "Check the layout, the order of the ports and the light, or take more readings")
+                + (
+                    "Too much has changed for an update: learn the chip afresh"
+                    if self._drifted
+                    else "Check the layout, the ports' order and the light, or take more readings"
+                )
             )
         best.extend(Misfit(self._frame, self._readings))
         if progress:
@@ -148,7 +153,6 @@ class Search:
                 fit.descend(40)
                 fit.noise, start = fit.scatter(), fit.point
             found.append(fit)
-            print('   ',fit.noise*3)
             if fit.noise * (few.modes - 1) < 3 * self._noise + 0.005 * _spread(few):
                 break
         return min(found, key=lambda fit: fit.noise).point
@@ -188,7 +192,9 @@ class Search:
         quality = Quality(
             readings=old.readings if self._drifted else len(self._readings),
             held_out_rms=held_out_rms,
-            repeat_rms=None if repeats is None else float(np.sqrt(repeats.mean() / chip.layout.modes)),
+            repeat_rms=None
+            if repeats is None
+            else float(np.sqrt(repeats.mean() / chip.layout.modes)),
             infidelity=reducible + unseen + excess,
             reducible=reducible,
             drift_infidelity=(reducible + excess) * self._drifted,
@@ -206,7 +212,9 @@ class Search:
             drawn = network.matrix(other._blocks, other._angles(drives))
             noisy.append(1 - fidelity(rescale(drawn, matrix), matrix))
             loss = self._rng.normal(chip.values["loss"], fit.priors["loss"].width)
-            drawn = network.matrix(network.blocks({**chip.values, "loss": loss}), chip._angles(drives))
+            drawn = network.matrix(
+                network.blocks({**chip.values, "loss": loss}), chip._angles(drives)
+            )
             unseen.append(1 - fidelity(rescale(align(matrix, drawn), drawn), matrix))
         return max(float(np.mean(noisy)), 0.0), max(float(np.mean(unseen)), 0.0)
 
@@ -231,7 +239,9 @@ def _lit(readings: Readings) -> tuple[Readings, list[Finding]]:
             f"learning needs at least {_FEWEST_READINGS} readings with light, not {keep.sum()}"
         )
     dark = np.flatnonzero(~keep) + 1
-    message = f"{len(dark)} readings had no light, and are left out; the first is number {dark[:1].sum()}"
+    message = (
+        f"{len(dark)} readings without light are left out, the first at row {dark[:1].sum()}"
+    )
     return readings.take(keep), [Finding("left out", (), message)] * bool(len(dark))
 
 

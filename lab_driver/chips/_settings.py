@@ -78,12 +78,16 @@ class _Solver:
         self.limits = np.where(self.heaters, [each.limit for each in chip.actuators], 180.0)
         self.full = chip._heat(self.limits)
         self.spans, self.offset = chip.crosstalk * self.full, chip.values["offset"]
-        unknown = [n for each in chip.quality.findings if each.kind == "unmoved" for n in each.names]
+        unknown = [
+            n for each in chip.quality.findings if each.kind == "unmoved" for n in each.names
+        ]
         usable = np.array([each.name not in unknown for each in chip.actuators])
         strength = np.abs(self.spans) * self.network.is_seen[:, None] * usable
         rows, columns = linear_sum_assignment(strength, maximize=True)
         own = strength[rows, columns]
-        live = (own > DEAD * np.quantile(own, 0.75)) & (own > 0.5 * strength[:, columns].max(axis=0))
+        live = (own > DEAD * np.quantile(own, 0.75)) & (
+            own > 0.5 * strength[:, columns].max(axis=0)
+        )
         self.rows, self.columns = rows[live], columns[live]
         square = self.spans[np.ix_(self.rows, self.columns)]
         self.inverse, self.signs = np.linalg.pinv(square), np.sign(square.diagonal())
@@ -127,6 +131,7 @@ class _Solver:
         """Give each cell θ or -θ, whichever needs less heat, and pass the difference on."""
         carried: list[float | None] = [None] * self.network.modes
         warm, whims = self.warm.tolist(), rng.normal(0, min(attempt, 3), len(paths)).tolist()
+        reach = np.abs(self.spans).max(axis=1).tolist()
         for cell, path in enumerate(paths):
             (phi, theta), (upper, lower) = angles[2 * cell : 2 * cell + 2], carried[path : path + 2]
             choices = []
@@ -139,7 +144,11 @@ class _Solver:
                     own = phi + flip * math.pi + common - upper
                 turned = -theta if flip else theta
                 heat = (own - warm[2 * cell]) % math.tau + (turned - warm[2 * cell + 1]) % math.tau
-                choices.append((heat + flip * whims[cell], own, turned, common - flip * theta, flip))
+                heat += 10 * max((turned - warm[2 * cell + 1]) % math.tau - reach[2 * cell + 1], 0)
+                heat += 10 * max((own - warm[2 * cell]) % math.tau - reach[2 * cell], 0)
+                choices.append(
+                    (heat + flip * whims[cell], own, turned, common - flip * theta, flip)
+                )
             _, angles[2 * cell], angles[2 * cell + 1], common, flip = min(choices)
             carried[path : path + 2] = common, common + flip * math.pi
         return np.array(angles)
@@ -182,7 +191,10 @@ class _Solver:
         kept = np.concatenate([self.rows, angles + np.arange(2 * modes)])
         chain = np.zeros((angles + 2 * modes, len(kept))) if in_heat else np.zeros((0, 0))
         if in_heat:
-            chain[:angles, :count], chain[angles:, count:] = self.spans[:, self.columns], np.eye(2 * modes)
+            chain[:angles, :count], chain[angles:, count:] = (
+                self.spans[:, self.columns],
+                np.eye(2 * modes),
+            )
 
         def normal(x: Floats, goal: Matrix) -> tuple[float, Floats, Floats]:
             if in_heat:
@@ -193,7 +205,11 @@ class _Solver:
 
         (cost, slope, hessian), damping, idle = normal(x, goal), 1e-3, 0
         for _ in range(_MOST_STEPS):
-            step = self._step(x, slope, hessian, damping) if in_heat else _solve(hessian, slope, damping)
+            step = (
+                self._step(x, slope, hessian, damping)
+                if in_heat
+                else _solve(hessian, slope, damping)
+            )
             moved = self.allowed(x + step[:count]) if in_heat else x + step[:count]
             rows, columns = np.exp(-1j * step[count:]).reshape(2, -1)
             turned = rows[:, None] * goal * columns
@@ -213,7 +229,9 @@ class _Solver:
         free = np.ones(len(slope), dtype=bool)
         push = -slope[:count]
         for _ in range(3):
-            free[:count] &= ~(self.bounded & (((heat <= 0) & (push < 0)) | ((heat >= 1) & (push > 0))))
+            free[:count] &= ~(
+                self.bounded & (((heat <= 0) & (push < 0)) | ((heat >= 1) & (push > 0)))
+            )
             step[:], own = 0, hessian[free][:, free]
             step[free] = _solve(own, slope[free], damping)
             if (most := self.chip.max_total_mw) is not None:
@@ -282,7 +300,9 @@ def find_settings(chip: Chip, target: ArrayLike, *, warn: bool = True) -> Settin
         if warn:
             warnings.warn(problem, LabDriverWarning, stacklevel=3)
     names = (each.name for each in chip.actuators)
-    return Settings(dict(zip(names, solver.drives(best.x).tolist(), strict=True)), fidelity, problem)
+    return Settings(
+        dict(zip(names, solver.drives(best.x).tolist(), strict=True)), fidelity, problem
+    )
 
 
 def _cause(solver: _Solver, best: _Trial, unlimited: float) -> str:

@@ -1,5 +1,8 @@
 from ._calibration import load_calibration as load_calibration
 from ._calibration import save_calibration as save_calibration
+from ._chip import load_chip as load_chip
+from ._chip import save_chip as save_chip
+from ._chip_layout import read_chip_layout as read_chip_layout
 from ._count_tables import read_count_tables as read_count_tables
 from ._dip import DipScan as DipScan
 from ._dip import read_dip as read_dip
@@ -10,5 +13,7 @@ from ._matrix import read_matrix as read_matrix
 from ._matrix import write_matrix as write_matrix
 from ._nexus import write_nexus as write_nexus
 from ._options import ReadOptions as ReadOptions
+from ._readings import read_readings as read_readings
+from ._readings import write_readings as write_readings
 from ._spectrum import read_spectrum as read_spectrum
 from ._tags import read_tags as read_tags

@@ -1,4 +1,6 @@
 from ._calibration import calibration_to_json as calibration_to_json
+from ._chip import chip_file as chip_file
+from ._chip import quality_to_json as quality_to_json
 from ._export import write_csv as write_csv
 from ._json import check_version as check_version
 from ._json import comparison_to_json as comparison_to_json

@@ -8,6 +8,8 @@ from ._difference import Difference as Difference
 from ._dip import MeasuredDip as MeasuredDip
 from ._dip import load_dip as load_dip
 from ._export import export as export
+from ._learn import Learnt as Learnt
+from ._learn import learn_table as learn_table
 from ._listing import RunSummary as RunSummary
 from ._listing import list_runs as list_runs
 from ._three_photon import compare_three_photons as compare_three_photons
