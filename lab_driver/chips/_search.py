@@ -203,7 +203,7 @@ class Search:
         return replace(chip, quality=quality)
 
     def _doubts(self, chip: Chip, fit: Fit) -> tuple[float, float]:
-        """Return the infidelity from the readings' noise, and from loss that passes for a port's."""
+        """Return the infidelity from noise, and that from loss which passes for a port's."""
         other, network = self._frame.chip(fit.replica()), chip._network
         lowest, highest = self._readings.drives.min(axis=0), self._readings.drives.max(axis=0)
         noisy, unseen = [], []
@@ -239,9 +239,7 @@ def _lit(readings: Readings) -> tuple[Readings, list[Finding]]:
             f"learning needs at least {_FEWEST_READINGS} readings with light, not {keep.sum()}"
         )
     dark = np.flatnonzero(~keep) + 1
-    message = (
-        f"{len(dark)} readings without light are left out, the first at row {dark[:1].sum()}"
-    )
+    message = f"{len(dark)} readings without light are left out, the first at row {dark[:1].sum()}"
     return readings.take(keep), [Finding("left out", (), message)] * bool(len(dark))
 
 

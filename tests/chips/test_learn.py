@@ -54,9 +54,9 @@ def test_a_learnt_chip_sets_new_targets_blind(scheme, modes, readings, flaws):
     assert np.median(true) < 2e-4
     assert np.median(expected) == pytest.approx(np.median(true), abs=6e-5)
     assert chip.held_out_rms < 1.6 * chip.quality.repeat_rms
-    assert list(chip.reflectivities.values()) == pytest.approx(
-        truth.reflectivities.ravel(), abs=0.01
-    )
+    # Which of a cell's two splitters is which cannot be told at the tip of a triangle.
+    found = np.reshape(list(chip.reflectivities.values()), (-1, 2))
+    np.testing.assert_allclose(np.sort(found), np.sort(truth.reflectivities), atol=0.004)
     powers = np.array([list(chip.settings(haar_unitary(modes, k)).values()) for k in range(9)])
     # Phases at random would need half of 2π each.
     assert 0 <= powers.min() <= powers.max() <= 100 and powers.mean() < 0.8 * np.pi / 0.08

@@ -90,7 +90,9 @@ def test_moving_loss_to_the_ports_changes_no_share(scheme):
     chip = flawed(scheme, 6, rng)
     frame = Frame(chip, readings := random_readings(chip, rng))
     moved = least_inner_loss(chip.layout, point := frame.coordinates(chip))
-    np.testing.assert_allclose(frame.chip(moved)._misses(readings), chip._misses(readings), atol=1e-9)
+    np.testing.assert_allclose(
+        frame.chip(moved)._misses(readings), chip._misses(readings), atol=1e-9
+    )
     assert np.sum(moved["loss"] ** 2) < np.sum(point["loss"] ** 2)
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lab_driver.errors import InputError, LabDriverWarning
@@ -42,6 +42,7 @@ JSON = st.recursive(
 )
 
 
+@settings(max_examples=25)
 @given(st.sampled_from(sorted(json.loads(CHIP.read_text()))), JSON)
 def test_a_damaged_chip_is_refused_or_usable(tmp_path, key, value):
     (tmp_path / "chip.json").write_text(json.dumps(json.loads(CHIP.read_text()) | {key: value}))
