@@ -14,6 +14,7 @@ from lab_driver.cli._app import app
 RECORD = Path(__file__).parent / "samples" / "public.txt"
 PACKAGES = (
     *("bench", "characterization", "cli", "decomposition", "devices", "devices.drivers", "errors"),
+    "chips",
     *("formats", "multiphoton", "offline", "optics", "plans", "report", "representations"),
     *("runs", "simulators", "simulators.emulators", "plans.stubs", "study", "timetags"),
 )
