@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag, expm, hadamard
 from scipy.stats import ortho_group
 
-from lab_driver.optics import align, haar_unitary
-from lab_driver.simulators import simulate_counts
+from lab_driver.optics import align, haar_unitary, rescale
+from lab_driver.simulators import lossy_matrix, simulate_counts
 
 
 def splitter(reflectivity):
@@ -134,11 +134,78 @@ def faulty_counts(fault, seed, modes=5):
 FAULTS = ("swapped cables", "drifted matrix", "wrong envelope", "inner loss", "missed dip")
 
 
-def covered(result, truth):
-    """Return, for each free real number of the matrix, whether ±1.96σ holds the truth."""
+def covered(result, truth, whole=False):
+    """Return, for each free real number of the matrix, whether ±1.96σ holds the truth.
+
+    That is of ``unitary`` and ``sigma``, or with ``whole`` of ``matrix`` and ``matrix_sigma``.
+    """
+    found, sigma = (result.matrix, result.matrix_sigma) if whole else (result.unitary, result.sigma)
+    truth = rescale(truth, found) if whole else truth
     truth = truth * np.exp(-1j * np.angle(truth[:, :1]))
     truth = truth * np.exp(-1j * np.angle(truth[:1]))
-    truth = min((truth, truth.conj()), key=lambda each: np.linalg.norm(each - result.unitary))
-    offset, sigma = result.unitary - truth, result.sigma
+    offset = found - min((truth, truth.conj()), key=lambda each: np.linalg.norm(each - found))
     real, imag = np.abs(offset.real) <= 1.96 * sigma.real, np.abs(offset.imag) <= 1.96 * sigma.imag
     return np.concatenate([real.ravel(), imag[1:, 1:].ravel()])
+
+
+def flawed(unitary, seed, **options):
+    """Return the true matrix of a flawed bench, and its counts."""
+    losses = {k: options[k] for k in ("flaws", "path_loss_db", "inner_loss") if k in options}
+    return lossy_matrix(unitary, seed=seed, **losses), simulate_counts(
+        unitary, seed=seed, **options
+    )
+
+
+def part(truth, result):
+    """Return the part of a matrix that a result is of."""
+    return truth[np.ix_(result.outputs, result.inputs)]
+
+
+def miss(result, truth):
+    """Return the Frobenius distance from the truth, after the best factor on each of its ports."""
+    return float(np.linalg.norm(rescale(part(truth, result), result.matrix) - result.matrix))
+
+
+def at_delays(counts, *points):
+    """Keep only these points of every scan, the reference splitter's too."""
+    scans = tuple(
+        replace(s, delay_fs=s.delay_fs[list(points)], counts=s.counts[:, list(points)])
+        for s in counts.scans
+    )
+    reference = counts.calibration and at_delays(counts.calibration, *points)
+    return replace(counts, scans=scans, calibration=reference)
+
+
+def with_dead_port(counts, rng, output=None, input=None, dark=200.0):
+    """Return counts in which an output gives only dark counts, or an input gives no light."""
+    singles, scans = [], []
+    for each in counts.singles:
+        dead = (np.arange(counts.modes) == output) | (each.input == input)
+        background = np.full(each.counts.shape, dark)
+        drawn = np.where(dead, 0, each.counts) + rng.poisson(background)
+        singles.append(replace(each, counts=drawn, background=background))
+    for scan in counts.scans:
+        dead = (scan.outputs == output).any(axis=1, keepdims=True) | (input in scan.inputs)
+        scans.append(replace(scan, counts=np.where(dead, 0, scan.counts)))
+    return replace(counts, singles=tuple(singles), scans=tuple(scans))
+
+
+HARDSHIPS = ("one delay", "two delays", "three delays", "few counts", "dead port")
+
+
+def hard_counts(hardship, seed, modes):
+    """Return a true matrix and counts that barely fix it; every other seed on the ordinary bench."""
+    rng = np.random.default_rng([seed, 1])
+    options = {"flaws": "ordinary"} if seed % 2 else {}
+    if hardship == "few counts":
+        options |= {"pairs": rng.choice([3, 10, 30]), "singles": rng.choice([300, 3e3, 1e5])}
+    truth, counts = flawed(haar_unitary(modes, rng), seed, **options)
+    if hardship == "dead port":
+        side = rng.choice(["output", "input"])
+        return truth, with_dead_port(counts, rng, **{side: int(rng.integers(modes))})
+    points = {
+        "one delay": [rng.integers(10, 31)],
+        "two delays": [0, rng.integers(17, 24)],
+        "three delays": [rng.integers(0, 16), 20, rng.integers(25, 41)],
+    }
+    return truth, at_delays(counts, *points[hardship]) if hardship in points else counts

@@ -149,8 +149,8 @@ def _width_note(ratio: float) -> str:
         unit = "fs but labelled ps" if ratio > 1 else "ps but labelled fs"
         cause = f"the unit of the delays is likely wrong, as when they are in {unit}"
     return (
-        f"the dips are {factor:.{2 * (factor < 100)}f} times {way} than the spectra's envelope, so their width was "
-        f"learnt from the dips: {cause}"
+        f"the dips are {factor:.{2 * (factor < 100)}f} times {way} than the spectra's envelope, "
+        f"so their width was learnt from the dips: {cause}"
     )
 
 
