@@ -11,7 +11,8 @@ SWEEP_POINTS_A_WIDTH = 4
 SWEEP_WINGS_FWHM = 1.25
 # With zeros of delay that lie three dip widths apart.
 _USUAL_SWEEP_POINTS = round((3 + 2 * SWEEP_WINGS_FWHM) * SWEEP_POINTS_A_WIDTH) + 1
-_FEWEST_POINTS = 7
+# Three of them then lie within a dip width of its centre, which places the dip.
+_FEWEST_POINTS = 11
 
 
 @dataclass(frozen=True)

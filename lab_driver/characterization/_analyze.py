@@ -75,6 +75,9 @@ def analyze(
         raise InputError(f"the method {method} finds a unitary; a lossy matrix needs the joint one")
     for each in filter(None, (measurements, measurements.calibration)):
         validate(each)
+    exclude = [exclude] if isinstance(exclude, str) else list(exclude)
+    if measurements.internal > 1 and (method != "joint" or exclude):
+        raise InputError("two polarizations need the joint method, and all their ports and scans")
     measurements, notes = without_named(measurements, exclude)
     envelopes = Envelopes(measurements, envelope, adapt=method == "joint" and model != "unitary")
     rng = np.random.default_rng(seed)

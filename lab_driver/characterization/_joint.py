@@ -21,6 +21,7 @@ from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._overlap.envelopes import Envelopes
 from lab_driver.characterization._overlap.overlap import NO_CALIBRATION
+from lab_driver.characterization._polarization.findings import with_findings
 from lab_driver.characterization._result import FittedModel, Moduli, Result, ScanFit
 from lab_driver.characterization._transfer.moduli import balance
 from lab_driver.optics import Estimate, nearest_unitary
@@ -74,7 +75,10 @@ def joint_result(
         )
     if (result.distinguishable_p_value or 0) > FALSE_ALARM:
         warnings.append("no interference shows: distinguishable photons would give these counts")
-    return replace(result, warnings=tuple(warnings))
+    result = replace(result, warnings=tuple(warnings))
+    if solution.problem.symmetry:
+        return with_findings(result, solution, statistical.information)
+    return result
 
 
 def _statistical_result(
@@ -206,7 +210,7 @@ def _overlaps(solution: Solution) -> Floats | None:
         return None
     matching, columns = (
         solution.model.overlap.matching(solution.fit.state),
-        solution.matrix.shape[1],
+        solution.matrix.shape[1] // solution.problem.internal,
     )
     total, count = np.zeros((2, columns, columns))
     for block in solution.model.blocks:
@@ -216,7 +220,7 @@ def _overlaps(solution: Solution) -> Floats | None:
     total, count = total + total.T, count + count.T
     overlaps = np.where(count > 0, total / count.clip(1), solution.gamma).clip(0, 1)
     np.fill_diagonal(overlaps, 1.0)
-    return overlaps
+    return np.kron(overlaps, np.ones((solution.problem.internal,) * 2))
 
 
 def _loose_phases(result: Result, gauge: Gauge) -> tuple[tuple[int, int], ...]:
@@ -241,7 +245,7 @@ def _moduli(solution: Solution) -> Moduli | None:
 
 def _transmissions(solution: Solution, information: Information) -> dict[str, Any]:
     """Return the ports' transmissions, relative to the best, with their error bars."""
-    if solution.counts is None:
+    if solution.counts is None or solution.problem.symmetry:
         return {}
     (term, found), logs = solution.counts, solution.fit.state["efficiency"]
     covariance = information.covariance_of("efficiency")[0]

@@ -57,6 +57,16 @@ _KINDS = {
         "the outputs' couplings wander by {} % from scan to scan", "the wander of the couplings",
         "steady the output fibres, or scan more pairs of inputs",
     ),
+    "replugging": _Kind(
+        "replugging_wander", "%", lambda v: 100 * float(np.sqrt(np.mean(v**2))),
+        "the outputs' couplings wander by {} % from route to route", "the wander of the couplings",
+        "steady the output fibres",
+    ),
+    "port_turn": _Kind(
+        "turn_of_the_ports", "°", lambda v: float(np.degrees(np.sqrt(np.mean(v**2)))),
+        "the half-wave plates' zeros turn the ports by {}°", "the zeros of the half-wave plates",
+        "find those between crossed polarizers, or use two quarter-wave plates at each port",
+    ),
     "overlap": _Kind(
         "overlap_spread", "", lambda v: float(np.ptp(v)), "the pairs' overlaps differ by up to {}",
         "overlaps that differ between pairs", "match the inputs' polarizations",
@@ -134,9 +144,10 @@ def verdict(solution: Solution, result: Result, shares: dict[str, float]) -> tup
         line = kinds[flaw.name].found.format(_with_error(flaw.value, flaw.sigma))
         if flaw.name == "overlap_spread" and result.overlaps is not None:
             pairs = [block.inputs for block in solution.model.blocks if block.envelope]
-            worst = min(pairs, key=result.overlaps.__getitem__)
+            overlaps = result.overlaps[:: solution.problem.internal, :: solution.problem.internal]
+            worst = min(pairs, key=overlaps.__getitem__)
             a, b = sorted(result.inputs[column] + 1 for column in worst)
-            line += f": inputs {a} and {b} overlap least, at {result.overlaps[worst]:.3f}"
+            line += f": inputs {a} and {b} overlap least, at {overlaps[worst]:.3f}"
         elif flaw.name == "inner_loss" and result.model.kind == "block":
             line += ", counting light that leaves by ports that were not measured"
         lines.append(line)
@@ -219,9 +230,8 @@ def remarks(solution: Solution, result: Result, gauge: Gauge, calibrated: bool) 
         found.append("the data leave much of the matrix open: see its error bars")
     found += rivals.remarks(solution)
     scanned = {column for block in blocks if block.envelope for column in block.inputs}
-    if len(result.inputs) > 1 and (
-        rest := [p for n, p in enumerate(result.inputs) if n not in scanned]
-    ):
+    inputs = result.inputs[: len(result.inputs) // solution.problem.internal]
+    if len(inputs) > 1 and (rest := [p for n, p in enumerate(inputs) if n not in scanned]):
         found.append(f"no scan holds {numbered('input', rest)}; its phases rest on unitarity")
     if result.undetermined_phases:
         names = [f"U[{row + 1},{column + 1}]" for row, column in result.undetermined_phases]
@@ -231,6 +241,8 @@ def remarks(solution: Solution, result: Result, gauge: Gauge, calibrated: bool) 
             else "too little light or interference"
         )
         found.append(f"the data cannot fix the phases of {listed(names)}: {cause}")
+    if solution.problem.symmetry:
+        return found
     if gauge.zeros[0].any() or gauge.zeros[:, 0].any():
         found.append(f"the first row or column holds a zero, so the gauge is: {result.gauge}")
     lit = ~gauge.zeros

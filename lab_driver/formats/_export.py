@@ -34,6 +34,8 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
 
 def write_count_tables(measurements: Measurements, folder: PathLike) -> Path:
     """Write the CSV files that `read_count_tables` reads; none for what was not measured."""
+    if measurements.internal > 1:
+        raise InputError("count tables cannot say how the waveplates stood; export to .nxs instead")
     with new_files(folder) as scratch:
         for prefix, each in (("", measurements), ("calibration_", measurements.calibration)):
             if each and each.singles:

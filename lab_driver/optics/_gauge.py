@@ -82,9 +82,19 @@ class Gauge:
         self.conjugated = bool(fixed[self.sign_entry].imag < 0)
         self.unitary = fixed.conj() if self.conjugated else fixed
 
+    def turning(self, row: int, column: int, reaches_row: bool) -> tuple[slice, slice]:
+        """Return the rows and the columns whose phase makes this entry real."""
+        if reaches_row:
+            return slice(row, row + 1), slice(None)
+        return slice(None), slice(column, column + 1)
+
+    def made_real(self, matrices: Matrix) -> Matrix:
+        """Return a matrix, or a stack, with the phases that make the entries non-negative."""
+        return make_real(matrices, self.entries)
+
     def __call__(self, replicates: Matrix) -> Matrix:
         """Return a stack of matrices in this gauge, each conjugated if that brings it nearer."""
-        fixed = make_real(replicates, self.entries)
+        fixed = self.made_real(replicates)
         flipped = (fixed.imag * self.unitary.imag).sum(axis=(-2, -1)) < 0
         return np.where(flipped[..., None, None], fixed.conj(), fixed)
 

@@ -1,7 +1,6 @@
 from ._envelope import amplitude_at as amplitude_at
 from ._envelope import lit_band as lit_band
 from ._gauge import Gauge as Gauge
-from ._gauge import make_real as make_real
 from ._gauge import port_turns as port_turns
 from ._gauge import spanning_entries as spanning_entries
 from ._spectrum import LIGHT_NM_PER_FS as LIGHT_NM_PER_FS
@@ -10,3 +9,5 @@ from ._spectrum import offset_of as offset_of
 from ._statistics import deviance as deviance
 from ._statistics import draw_counts as draw_counts
 from ._statistics import tail_probability as tail_probability
+from ._symmetry import GroupGauge as GroupGauge
+from ._symmetry import Symmetry as Symmetry

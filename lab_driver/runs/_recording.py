@@ -190,9 +190,6 @@ class Recording:
         """
         from lab_driver.characterization import analyze
 
-        measurements = self.measurements()
-        if measurements.internal > 1:
-            raise InputError("the counts are stored, but two polarizations cannot be fitted yet")
-        result = analyze(measurements, **(self.about.get("analysis", {}) | options))
+        result = analyze(self.measurements(), **(self.about.get("analysis", {}) | options))
         remarks = (*self.warnings, *self._find_sorting().warnings(self.points, result))
         return dataclasses.replace(result, warnings=(*result.warnings, *remarks))

@@ -17,6 +17,9 @@ from lab_driver.characterization._data.problem import Problem, prepare
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._overlap.envelopes import Envelopes
 from lab_driver.characterization._overlap.overlap import NO_CALIBRATION
+from lab_driver.characterization._polarization.leaks import with_leaks
+from lab_driver.characterization._polarization.problem import prepare_polarized
+from lab_driver.characterization._polarization.search import PolarizedSearch
 from lab_driver.errors import InputError
 from lab_driver.optics import Estimate
 
@@ -44,7 +47,10 @@ def fit_all(
         except InputError as error:
             raise InputError(f"the reference splitter: {error}") from None
         reference = _Choice(problem, NO_CALIBRATION, "unitary", False).solve()
-    problem = prepare(measurements, envelopes, whole=name == "unitary")
+    if measurements.internal > 1:
+        problem = prepare_polarized(measurements, envelopes)
+    else:
+        problem = prepare(measurements, envelopes, whole=name == "unitary")
     choice = _Choice(problem, _gamma_of(reference), name, envelopes.stretched)
     solution = choice.solve()
     for _ in range(3 * (name != "unitary")):
@@ -102,7 +108,8 @@ class _Choice:
         self, problem: Problem, calibration: Estimate, name: ModelName, stretched: bool
     ) -> None:
         self.problem, self.calibration, self.name = problem, calibration, name
-        self.search, base = Search(problem, calibration), assemble(problem, calibration)
+        self.search = (PolarizedSearch if problem.symmetry else Search)(problem, calibration)
+        base = assemble(problem, calibration)
         typical = {n: base.parameters.slices[n].typical for n in base.parameters.widths}
         self.typical = typical
         self.allowed = dict.fromkeys(_ACCIDENTALS if name == "unitary" else typical, 0.0)
@@ -118,6 +125,8 @@ class _Choice:
 
     def tune(self, solution: Solution) -> Solution:
         """Return the solution with the flaws that its data call for."""
+        if solution.problem.symmetry:
+            solution = with_leaks(solution)
         return tuned(solution, self.allowed, widen=self.name != "unitary")
 
     def solve(self) -> Solution:

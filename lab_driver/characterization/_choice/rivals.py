@@ -18,6 +18,7 @@ from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.optimizer import maximize
 from lab_driver.characterization._fit.parameters import State
 from lab_driver.optics import align, frobenius_error
+from lab_driver.optics._internal import Symmetry
 
 _PLAUSIBLE_DEVIANCE = 14.0
 # Rivals that are less likely than this only widen the whole error bars.
@@ -36,6 +37,7 @@ def explore(solution: Solution) -> Solution:
     model, fit = solution.model, solution.fit
     if solution.matrix.size > _MOST_ENTRIES:
         return solution
+    symmetry = solution.problem.symmetry
     found, visited = [fit], list[Fit]()
     hints = [_with_matrix(model, fit, state) for state in solution.near_misses[:_MOST_HINTS]]
     starts = [*hints, *_mirrored(solution)]
@@ -50,14 +52,17 @@ def explore(solution: Solution) -> Solution:
         while starts:
             other = maximize(model, starts.pop(), rounds=60)
             near_miss = other.deviance < found[0].deviance + 1.5 * _PLAUSIBLE_DEVIANCE
-            if near_miss and all(_is_rival(other, each, apart) for each in found):
+            if near_miss and all(_is_rival(other, each, apart, symmetry) for each in found):
                 found = sorted([*found, other], key=lambda each: each.deviance)
             elif other.deviance < found[0].deviance - 0.5:
                 found[0] = other
     best, *others = (f for f in found if f.deviance < found[0].deviance + _PLAUSIBLE_DEVIANCE)
     odds = np.exp([(best.deviance - other.deviance) / 2 for other in others])
     rivals = tuple(
-        Rival(align(other.state["matrix"], best.state["matrix"]), share)
+        Rival(
+            (symmetry.align if symmetry else align)(other.state["matrix"], best.state["matrix"]),
+            share,
+        )
         for other, share in zip(others, (odds / (1 + odds.sum())).tolist(), strict=True)
     )
     return solution if best is fit and not rivals else replace(solution, fit=best, rivals=rivals)
@@ -72,6 +77,8 @@ def _mirrored(solution: Solution) -> Iterator[State]:
     """Yield the matrix with one column conjugated, where no dip would show that."""
     if "loss" not in solution.model.parameters.place and solution.problem.ports.complete:
         return
+    if solution.problem.symmetry:
+        return
     pairs = {frozenset(block.inputs) for block in solution.model.blocks if block.envelope}
     for column in range(solution.matrix.shape[1] * (len(pairs) > 1)):
         if len(own := [pair for pair in pairs if column in pair]) == 1:
@@ -80,12 +87,14 @@ def _mirrored(solution: Solution) -> Iterator[State]:
             yield solution.model.start(matrix, solution.fit.state)
 
 
-def _is_rival(first: Fit, second: Fit, apart: float) -> bool:
+def _is_rival(first: Fit, second: Fit, apart: float, symmetry: Symmetry | None) -> bool:
     """Return whether two maxima lie apart, in a way that some further dip could decide.
 
     No count can decide the conjugation of one block of a matrix, for example.
     """
     a, b = first.state["matrix"], second.state["matrix"]
+    if symmetry:
+        return bool(np.linalg.norm(symmetry.align(a, b) - b) > apart)
     if (distance := frobenius_error(a, b)) <= apart:
         return False
     loops = [np.einsum("ia,ib->iab", each, each.conj()) for each in (a, b)]

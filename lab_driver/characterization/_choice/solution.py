@@ -14,11 +14,17 @@ from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._data.problem import Problem
 from lab_driver.characterization._fit.detectors import Detectors, Outputs
 from lab_driver.characterization._fit.information import Information
-from lab_driver.characterization._fit.light import Prediction
+from lab_driver.characterization._fit.light import Prediction, Transfer
 from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.optimizer import maximize
 from lab_driver.characterization._fit.parameters import State
 from lab_driver.characterization._overlap.overlap import Overlap
+from lab_driver.characterization._polarization.transfer import (
+    Plates,
+    PolarizedMatrix,
+    polarized_outputs,
+    stacks_of,
+)
 from lab_driver.characterization._terms.counts import Counts
 from lab_driver.characterization._terms.powers import Powers
 from lab_driver.characterization._terms.visibilities import DipDepths
@@ -36,8 +42,14 @@ def assemble(
     given = problem.blocks if blocks is None else blocks
     terms = [kind(own) for kind in _TERMS if (own := [b for b in given if b.kind == kind.name])]
     ordered = [block for term in terms for block in term.blocks]
-    transfer = FreeMatrix(problem.ports.shape, [block.inputs for block in ordered])
-    detectors = Detectors(ordered, known_outputs(problem))
+    transfer: Transfer
+    if problem.symmetry:
+        plates = Plates(ordered, stacks_of(problem.blocks))
+        transfer = PolarizedMatrix(ordered, plates, problem.symmetry)
+        detectors = Detectors(ordered, polarized_outputs(ordered, problem.blocks))
+    else:
+        transfer = FreeMatrix(problem.ports.shape, [block.inputs for block in ordered])
+        detectors = Detectors(ordered, known_outputs(problem))
     return Likelihood(transfer, detectors, Overlap(ordered, calibration), terms)
 
 

@@ -19,7 +19,8 @@ _MEDIAN_OF_CHI2 = 0.455
 def curve_name(block: Block, curve: int, ports: Ports) -> str:
     """Return what messages call a curve of a block."""
     outputs = ",".join(str(ports.outputs[row] + 1) for row in block.outputs[curve] if row >= 0)
-    return f"{block.name} at output{'s' * (',' in outputs)} {outputs}"
+    what = "detector" if block.source and block.source.optics else "output"
+    return f"{block.name} at {what}{'s' * (',' in outputs)} {outputs}"
 
 
 def without_spikes(blocks: Sequence[Block], ports: Ports) -> tuple[list[Block], str]:

@@ -24,6 +24,7 @@ from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._overlap.envelopes import Envelopes
 from lab_driver.characterization._transfer.moduli import balance, singles_table
 from lab_driver.errors import InputError
+from lab_driver.optics._internal import Symmetry
 
 _CLEARLY_LIT = 0.1
 
@@ -40,6 +41,10 @@ class Problem:
         The singles a second at the ``measured`` ports; NaN where there are none.
     zeros_fs, significance : ndarray
         Where each pair's dip seems to be, and by how many σ it stands out.
+    symmetry : Symmetry or None
+        What counts through waveplates cannot see. With it, ``table`` is all NaN.
+    leaks : tuple of (float, float)
+        The analysers' leaks that the blocks' backgrounds hold, with their error bars.
     """
 
     ports: Ports
@@ -50,6 +55,13 @@ class Problem:
     significance: Floats
     drifting: bool
     notes: tuple[str, ...]
+    symmetry: Symmetry | None = None
+    leaks: tuple[tuple[float, float], ...] = ((0.0, 0.0),) * 2
+
+    @property
+    def internal(self) -> int:
+        """How many of the matrix's columns each input of a block stands for."""
+        return 2 if self.symmetry else 1
 
     @property
     def own_rows(self) -> list[int]:
@@ -65,7 +77,7 @@ class Problem:
     def with_blocks(self, blocks: Sequence[Block], note: str) -> Problem:
         """Return the problem with other blocks, and a note that says why."""
         table = self.table
-        if self.ports == self.measured:
+        if self.ports == self.measured and not self.symmetry:
             table = singles_table(self.ports, [block for block in blocks if block.pair < 0])
         return replace(self, blocks=tuple(blocks), table=table, notes=(*self.notes, note))
 
@@ -84,11 +96,11 @@ def prepare(measurements: Measurements, envelopes: Envelopes, whole: bool) -> Pr
     if ports != measured:
         notes += coverage.open_ports(measurements, measured, ports)
         singles = singles_blocks(measurements, ports)
-    blocks, spikes = without_spikes([*singles, *_dips(measurements, ports, envelopes)], ports)
+    blocks, spikes = without_spikes([*singles, *dips_of(measurements, ports, envelopes)], ports)
     drifting = drift.drifts([b for b in blocks if b.kind == "counts" and not b.is_scan])
     none = np.zeros(0)
     problem = Problem(ports, measured, tuple(blocks), table, none, none, drifting, tuple(notes))
-    return _with_dips_placed(problem.with_blocks(blocks, spikes) if spikes else problem)
+    return with_dips_placed(problem.with_blocks(blocks, spikes) if spikes else problem)
 
 
 def _ports(measurements: Measurements, measured: Ports, table: Floats, whole: bool) -> Ports:
@@ -111,7 +123,8 @@ def _ports(measurements: Measurements, measured: Ports, table: Floats, whole: bo
     return coverage.phased_ports(measurements, measured)
 
 
-def _dips(measurements: Measurements, ports: Ports, envelopes: Envelopes) -> list[Block]:
+def dips_of(measurements: Measurements, ports: Ports, envelopes: Envelopes) -> list[Block]:
+    """Return the scans and the visibilities at these ports, each with the number of its pair."""
     pairs: dict[tuple[object, ...], int] = {}
     blocks = []
 
@@ -128,7 +141,7 @@ def _dips(measurements: Measurements, ports: Ports, envelopes: Envelopes) -> lis
     return blocks
 
 
-def _with_dips_placed(problem: Problem) -> Problem:
+def with_dips_placed(problem: Problem) -> Problem:
     """Find each pair's dip, take drift out of its exposure, and mark pairs of too few delays."""
     blocks, drifting = list(problem.blocks), problem.drifting
     pairs = max(block.pair for block in blocks) + 1

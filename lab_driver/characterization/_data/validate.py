@@ -22,14 +22,41 @@ def validate(measurements: Measurements) -> None:
     modes = measurements.modes
     if not 2 <= modes <= MAX_MODES:
         raise InputError(f"the number of ports must be from 2 to {MAX_MODES}, not {modes}")
+    blocks: tuple[Singles | Scan, ...] = (*measurements.singles, *measurements.scans)
+    if measurements.internal != 1 or any(block.optics for block in blocks):
+        _check_optics(measurements, blocks)
     for singles in measurements.singles:
-        _check_singles(singles, modes)
+        _check_singles(singles, len(singles.optics.detectors) if singles.optics else modes)
     for scan in measurements.scans:
-        _check_scan(scan, modes)
+        _check_scan(scan, len(scan.optics.detectors) if scan.optics else modes)
         if 0 < len(measurements.spectra) <= max(scan.sources):
             raise InputError(f"the spectrum of source {max(scan.sources) + 1} is missing")
     if measurements.visibilities is not None:
         _check_visibilities(measurements.visibilities, modes)
+
+
+def _check_optics(measurements: Measurements, blocks: tuple[Singles | Scan, ...]) -> None:
+    paths, odd = divmod(measurements.modes, 2)
+    if measurements.internal != 2 or odd or paths < 2 or measurements.visibilities:
+        raise InputError(
+            "counts through waveplates need internal = 2, two or more paths, and no visibilities"
+        )
+    layouts = set()
+    for block in blocks:
+        inputs = block.inputs if isinstance(block, Scan) else (block.input,)
+        optics, place = block.optics, f"the counts of input {','.join(str(p + 1) for p in inputs)}"
+        if optics is None or tuple(beam.path for beam in optics.sources) != tuple(inputs):
+            raise InputError(f"{place} need optics, with a source at each of their paths")
+        if getattr(block, "power", False) or block.detectors is not None:
+            raise InputError(f"{place}: through waveplates, photons are counted by fixed detectors")
+        for beam in (*optics.sources, *optics.detectors):
+            sizes = [(plate.angle_rad, plate.retardance_rad) for plate in beam.plates]
+            if not (0 <= beam.path < paths and beam.axis in (0, 1) and np.isfinite(sizes).all()):
+                raise InputError(f"{place}: a beam has a path, an axis or a plate that cannot be")
+        layouts.add(tuple((beam.path, beam.axis) for beam in optics.detectors))
+    for layout in layouts:
+        if len(layouts) > 1 or len(set(layout)) < len(layout) or len(dict(layout)) < paths:
+            raise InputError("all settings need the same detectors, with one or two at every path")
 
 
 def _check_singles(singles: Singles, modes: int) -> None:

@@ -10,7 +10,7 @@ from lab_driver._types import Floats, Matrix
 from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._fit.likelihood import Likelihood
 from lab_driver.characterization._fit.parameters import State
-from lab_driver.optics._internal import Gauge, make_real
+from lab_driver.optics._internal import Gauge, Symmetry
 
 _CHUNK = 256
 
@@ -44,10 +44,18 @@ def square_root(covariance: Floats) -> Floats:
 class Changes:
     """What steps of the parameters do to a matrix, as far as counts can see it."""
 
-    def __init__(self, model: Likelihood, state: State, gauge: Gauge | None = None) -> None:
+    def __init__(
+        self,
+        model: Likelihood,
+        state: State,
+        gauge: Gauge | None = None,
+        symmetry: Symmetry | None = None,
+    ) -> None:
         self._model, self._state, self._gauge = model, state, gauge
         self.matrix = model.transfer.matrix(state)
-        power = np.abs(self.matrix) ** 2
+        self._symmetry, power = symmetry, np.abs(self.matrix) ** 2
+        if symmetry:
+            power = symmetry.rows @ power @ symmetry.columns.T
         normal = np.block(
             [[np.diag(power.sum(axis=1)), power], [power.T, np.diag(power.sum(axis=0))]]
         )
@@ -59,8 +67,12 @@ class Changes:
         return changes - self.matrix * self._port_logs(changes * self.matrix.conj())
 
     def _port_logs(self, along: Matrix) -> Matrix:
+        if symmetry := self._symmetry:
+            along = symmetry.rows @ along @ symmetry.columns.T
         factors = np.hstack([along.sum(axis=2), along.sum(axis=1)]) @ self._best_factors
-        rows, columns = np.split(factors, [len(self.matrix)], axis=1)
+        rows, columns = np.split(factors, [along.shape[1]], axis=1)
+        if symmetry:
+            rows, columns = rows @ symmetry.rows, columns @ symmetry.columns
         return rows[:, :, None] + columns[:, None, :]
 
     def balanced(self, others: Matrix) -> Matrix:
@@ -75,17 +87,15 @@ class Changes:
         assert self._gauge
         changes, matrix = aligned.copy(), self.matrix
         for row, column, reaches_row in self._gauge.entries:
-            turn = 1j * (changes[:, row, column] / matrix[row, column]).imag[:, None]
-            if reaches_row:
-                changes[:, row] -= turn * matrix[row]
-            else:
-                changes[:, :, column] -= turn * matrix[:, column]
+            turn = 1j * (changes[:, row, column] / matrix[row, column]).imag[:, None, None]
+            part = self._gauge.turning(row, column, reaches_row)
+            changes[:, *part] -= turn * matrix[part]
         return self.turned(changes)
 
     def turned(self, changes: Matrix) -> Matrix:
         """Return changes of the fitted matrix as those of the matrix in the gauge."""
         assert self._gauge
-        fixed = make_real(self.matrix, self._gauge.entries)
+        fixed = self._gauge.made_real(self.matrix)
         return changes * np.exp(1j * np.angle(fixed * self.matrix.conj()))
 
     def _chunks(self, steps: Floats) -> Iterator[Matrix]:

@@ -12,7 +12,7 @@ from lab_driver.characterization._errors.bars import Changes, square_root, squar
 from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._fit.likelihood import Likelihood
 from lab_driver.characterization._fit.parameters import State
-from lab_driver.optics._internal import Gauge
+from lab_driver.optics._internal import Gauge, GroupGauge
 
 _ZERO_SIGMAS = 4.0
 _MOST_PROBES = 64
@@ -36,10 +36,10 @@ class Statistical:
         self.information, self.flat = steadied(
             Information(solution.information.slopes, model.parameters)
         )
-        self.gauge = Gauge(
-            matrix, np.minimum(_ZERO_SIGMAS * _least_amplitude(solution), 0.3 / len(matrix))
-        )
-        self.changes = Changes(model, solution.fit.state, self.gauge)
+        floor = np.minimum(_ZERO_SIGMAS * _least_amplitude(solution), 0.3 / len(matrix))
+        symmetry = solution.problem.symmetry
+        self.gauge = GroupGauge(matrix, floor, symmetry) if symmetry else Gauge(matrix, floor)
+        self.changes = Changes(model, solution.fit.state, self.gauge, symmetry)
         size = model.shaping_size
         self.steps = square_root(self.information.covariance[:size, :size])
         self.linear = self.changes.variances(self.steps)
@@ -81,7 +81,13 @@ def norm(variances: Matrix) -> float:
 def _least_amplitude(solution: Solution) -> Floats:
     """Return the amplitude that the singles could just tell from zero."""
     sigma = np.zeros(solution.matrix.shape)
-    if solution.counts:
+    if solution.problem.symmetry:
+        # Through waveplates each count holds several entries, so all are known about equally well.
+        singles = [block.curves for block in solution.model.blocks if not block.is_scan]
+        sent = sum(curves.counts.sum() for curves in singles) / len(sigma)
+        noise = np.sqrt(sum(curves.background.sum() for curves in singles) / sigma.size)
+        sigma += np.sqrt((1 + noise) / 4 / sent)
+    elif solution.counts:
         term, light = solution.counts[0], solution.fit.light
         for block, gain in zip(term.blocks, light.gain, strict=False):
             if not block.is_scan:
@@ -131,7 +137,7 @@ def whole_errors(solution: Solution, statistical: Statistical, rng: np.random.Ge
     score[parameters.pinned(fit.state, score)] = 0
     shift, size = information.solve(score), model.shaping_size
     steps = np.vstack([square_root(information.covariance[:size, :size]), shift[:size]])
-    changes = Changes(model, fit.state, statistical.gauge)
+    changes = Changes(model, fit.state, statistical.gauge, solution.problem.symmetry)
     linear = changes.variances(steps)
     shares = {}
     for name in widths:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lab_driver._types import Floats
+from lab_driver._types import Floats, Indices
 from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._fit.parameters import Link, Slice, State
 
@@ -24,11 +24,17 @@ class Outputs(NamedTuple):
         How well that is known.
     load : ndarray, shape (outputs, inputs)
         The rate from each input, as a share of the highest one.
+    block_load : ndarray, shape (blocks, outputs), optional
+        In its place, where the rate also depends on waveplates.
+    visit : ndarray, shape (blocks,), optional
+        Blocks of one number were counted without touching a fibre, and so share their couplings.
     """
 
     log_efficiency: Floats
     width: float
     load: Floats
+    block_load: Floats | None = None
+    visit: Indices | None = None
 
 
 class Detectors:
@@ -40,7 +46,8 @@ class Detectors:
         paired = np.array([[block.inputs[1] >= 0] for block in blocks])
         counted = np.array([[block.kind == "counts"] for block in blocks])
         first, second = np.array([block.inputs for block in blocks]).T
-        load = (known.load.T[first] + paired * known.load.T[second]) * counted
+        if (load := known.block_load) is None:
+            load = (known.load.T[first] + paired * known.load.T[second]) * counted
         placed = np.array(
             [np.full(rows, -1) if b.detectors is None else b.detectors for b in blocks]
         )
@@ -51,6 +58,11 @@ class Detectors:
             # Two sources may be brighter or fainter than one, so scans have their own dead time.
             self._link("dead_time", paired, -load),
         ]
+        visits = 0 if known.visit is None else int(known.visit.max()) + 1
+        if known.visit is not None:
+            self._links.append(
+                self._link("replugging", rows * known.visit[:, None] + self._slots, 1.0)
+            )
         self._links = [link for link in self._links if link.factor.any()]
         totals = [
             b.curves.counts.sum() / b.duration.sum() / len(b.outputs) for b in blocks if b.is_scan
@@ -64,6 +76,7 @@ class Detectors:
             Slice("dead_time", 2 * bool(load.any()), 0.0, lower=0.0, stride=0.3, typical=0.01),
             Slice("chance", unknown, 0.0, lower=0.0, typical=0.002),
             Slice("floor", unknown, 0.0, lower=0.0, typical=usual_floor),
+            Slice("replugging", visits * rows, 0.0, stride=1.0, typical=0.02),
             Slice("coupling", count * rows, 0.0, stride=1.0, typical=0.02, local=True),
         ]
 

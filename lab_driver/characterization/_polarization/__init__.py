@@ -1,0 +1,1 @@
+"""Two polarizations on each path, prepared and analysed through waveplates."""
