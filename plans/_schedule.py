@@ -16,7 +16,8 @@ _JONES = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "L"
 # With half-wave and quarter-wave plates, these angles reach each of those exactly.
 _ANGLES_DEG = (0.0, 22.5, 45.0, 67.5, 90.0, 112.5, 135.0, 157.5)
 # What the first photon is prepared in, what the others are, and what the outputs look for in turn.
-_SCANS = (("H", "H", "H"), ("H", "V", "DR"), ("D", "D", "D"))
+# The last two give the cosine and the sine of a phase that only H and V together can show.
+_SCANS = (("H", "H", "H"), ("H", "V", "DR"), ("D", "D", "D"), ("D", "D", "DR"))
 _SCANS_BEHIND_POLARIZERS = (("V", "V", "V"), ("R", "D", "VH"))
 _ODD_SETTINGS = 12
 

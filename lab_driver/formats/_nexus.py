@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from lab_driver import __version__
 from lab_driver._caveats import unfit, warn_all
-from lab_driver.characterization import Measurements, Result
+from lab_driver.characterization import Measurements, Optics, Result
 from lab_driver.errors import InputError
 from lab_driver.formats._new_file import new_file
 from lab_driver.formats._text import PathLike
@@ -69,12 +70,21 @@ def _data(parent: Any, name: str, axes: list[str], **values: Any) -> Any:
     return group
 
 
+def _optics(optics: Optics | None) -> str | None:
+    """Return the waveplates of one setting as JSON. Its outputs are then these detectors."""
+    if optics is None:
+        return None
+    sides = asdict(optics).items()
+    return json.dumps({key: [b | {"path": b["path"] + 1} for b in beams] for key, beams in sides})
+
+
 def _put_counts(entry: Any, measurements: Measurements) -> None:
-    ports = np.arange(1, measurements.modes + 1)
     for singles in measurements.singles:
+        ports = np.arange(1, singles.counts.shape[1] + 1)
         values: dict[str, Any] = {"power" if singles.power else "counts": singles.counts}
         values |= {"output": ports, "background": singles.background}
         values |= {"duration": singles.duration_s, "detectors": singles.detectors}
+        values["optics"] = _optics(singles.optics)
         stem = f"singles_{singles.input + 1}"
         names = itertools.chain([stem], (f"{stem}_{visit}" for visit in itertools.count(2)))
         _data(entry, next(name for name in names if name not in entry), [".", "output"], **values)
@@ -89,6 +99,7 @@ def _put_counts(entry: Any, measurements: Measurements) -> None:
             inputs=np.add(scan.inputs, 1), outputs=scan.outputs + 1,
             sources=np.add(scan.sources, 1), detectors=scan.detectors, together=scan.together,
             duration=scan.duration_s, accidentals=scan.accidentals, monitor=scan.monitor,
+            optics=_optics(scan.optics),
         )  # fmt: skip
         data["delay"].attrs.update(units="fs", measured_as=scan.axis)
 

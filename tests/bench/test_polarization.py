@@ -194,8 +194,8 @@ def test_a_mistake_in_the_plates_is_named(path, value, message):
 def test_init_writes_the_plates_and_a_dry_run_counts_their_settings(cli):
     assert cli("init", "b.toml", "--internal", 2, "--programmable", "spatial-internal").code == 0
     assert cli("check", "b.toml").code == 0
-    # Dark counts and the reference splitter; 24 settings of each path; a search and three scans.
-    points = (30 + 33 + 41) + 2 * 24 + 33 + 3 * 15
+    # Dark counts and the reference splitter; 24 settings of each path; a search and four scans.
+    points = (30 + 33 + 41) + 2 * 24 + 33 + 4 * 11
     assert cli("characterize", "b.toml", "--dry-run", "--json").json["points"] == points
     for job in (["calibrate", "b.toml"], ["three-photon", "b.toml", "haar:4:1"]):
         refused = cli(*job)

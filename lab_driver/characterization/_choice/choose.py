@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from lab_driver.characterization._data.problem import Problem, prepare
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._overlap.envelopes import Envelopes
 from lab_driver.characterization._overlap.overlap import NO_CALIBRATION
-from lab_driver.characterization._polarization.leaks import with_leaks
+from lab_driver.characterization._polarization.leaks import tuned_with_leaks
 from lab_driver.characterization._polarization.problem import prepare_polarized
 from lab_driver.characterization._polarization.search import PolarizedSearch
 from lab_driver.errors import InputError
@@ -125,9 +126,8 @@ class _Choice:
 
     def tune(self, solution: Solution) -> Solution:
         """Return the solution with the flaws that its data call for."""
-        if solution.problem.symmetry:
-            solution = with_leaks(solution)
-        return tuned(solution, self.allowed, widen=self.name != "unitary")
+        tune = partial(tuned, allowed=self.allowed, widen=self.name != "unitary")
+        return tuned_with_leaks(solution, tune) if solution.problem.symmetry else tune(solution)
 
     def solve(self) -> Solution:
         """Return the best fit."""

@@ -18,6 +18,7 @@ from lab_driver.optics._internal import Symmetry
 _CLEAR_SIGMAS = 3.0
 # Beyond these the bench file more likely names the wrong plate, or gives a wrong zero.
 _SUSPECT = {"°": 10.0, "%": 15.0}
+_CHECK = "check the plates' kinds, order and zeros, and that all mounts turn the same way"
 
 
 def with_findings(result: Result, solution: Solution, information: Information) -> Result:
@@ -32,7 +33,9 @@ def with_findings(result: Result, solution: Solution, information: Information) 
             words = f"the {worst.name} is off by {Estimate(worst.value, worst.sigma)} {unit}"
             lines.append(f"{words}, the most of any plate; the fit allows for that")
             if abs(worst.value) > _SUSPECT[unit]:
-                warnings.append(f"{words}: check the plates' kinds, order and zeros")
+                warnings.append(f"{words}: {_CHECK}")
+    if not (result.model_fits or warnings):
+        warnings.append(f"a plate may not be what the bench file says: {_CHECK}")
     lines += [f"the {f.name} is {Estimate(f.value, f.sigma)} %" for f in leaks if f.found]
     if "port_turn" in solution.model.parameters.slices:
         included = "include" if result.systematic_error is not None else "leave out"

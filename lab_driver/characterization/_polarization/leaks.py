@@ -8,6 +8,7 @@ cleanly than it transmits.
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -59,7 +60,7 @@ def _slopes(solution: Solution, added: Floats, known: Information) -> tuple[Floa
     return (added * weight) @ (term.counts - found.mean), fisher + np.eye(2) / _MOST**2
 
 
-def with_leaks(solution: Solution) -> Solution:
+def _with_leaks(solution: Solution) -> Solution:
     """Return the fit with the leaks that its counts show, as part of their background."""
     for _ in range(_ROUNDS):
         assert solution.counts
@@ -81,4 +82,15 @@ def with_leaks(solution: Solution) -> Solution:
             curves = replace(block.curves, background=background.clip(0))
             blocks.append(replace(block, curves=curves))
         solution = solution.rebuilt(blocks)
+    return solution
+
+
+def tuned_with_leaks(solution: Solution, tune: Callable[[Solution], Solution]) -> Solution:
+    """Fit the leaks and tune the other flaws in turn, since each can stand in for the other."""
+    solution = tune(solution)
+    for _ in range(_ROUNDS):
+        before, solution = solution, _with_leaks(solution)
+        if solution.fit is before.fit:
+            break
+        solution = tune(solution)
     return solution

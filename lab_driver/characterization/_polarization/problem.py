@@ -83,6 +83,13 @@ def _require_light(singles: Sequence[Block], seen: Ports) -> None:
     for detector, own in enumerate(light.sum(axis=0).T, 1):
         if not _is_clear(*own):
             raise InputError(f"detector {detector} shows only dark counts: check it and its fibre")
+    for path, (counts, background) in enumerate(light, 1):
+        *_, second, first = np.sort(counts - background)
+        if second < _FAINT_SHARE * first and len(seen.outputs) < seen.modes:
+            raise InputError(
+                f"nearly all light from input {path} reaches detector {counts.argmax() + 1}. Only "
+                "ratios between detectors are fitted, so that output needs a polarizing splitter"
+            )
 
 
 def _lit(blocks: Sequence[Block]) -> list[Block]:
