@@ -2,6 +2,8 @@
 
 import threading
 import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from ophyd import Component, DeviceStatus, Signal
@@ -30,6 +32,11 @@ class CoincidenceCounter(DriverDevice):
         How long to count.
     pulse_period_ps : float
         The period of a pulsed pump, which sets the accidentals; 0 for a continuous one.
+
+    Attributes
+    ----------
+    guard : callable
+        Returns a context that surrounds each acquisition, and may void it by raising `DataLost`.
     """
 
     singles = Component(ArraySignal, value=np.zeros(0, dtype=np.int64))
@@ -52,6 +59,7 @@ class CoincidenceCounter(DriverDevice):
     ) -> None:
         super().__init__(driver, name=name)
         self.driver = driver
+        self.guard: Callable[[], AbstractContextManager[object]] = nullcontext
         self.preset_s.put(preset_s)
         self.pulse_period_ps.put(pulse_period_ps)
         self.channels.put(np.array(driver.channels, dtype=np.int64))
@@ -70,13 +78,15 @@ class CoincidenceCounter(DriverDevice):
     def _count(self, cancel: threading.Event) -> None:
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                self._publish(self._acquire(cancel))
+                with self.guard():
+                    counts = self._acquire(cancel)
+                self._publish(counts)
                 return
             except DataLost as error:
                 if attempt == _ATTEMPTS:
                     raise InstrumentError(
                         f"{self.name} lost tags {_ATTEMPTS} times in a row ({error}); "
-                        "lower the count rate"
+                        "if it overflows, lower the count rate"
                     ) from error
                 warnings.warn(f"{error}; counting again", LabDriverWarning, stacklevel=1)
 

@@ -1,7 +1,8 @@
 """The power meter."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 from ophyd import Component, DeviceStatus
@@ -9,6 +10,7 @@ from ophyd import Component, DeviceStatus
 from lab_driver._parallel import in_background
 from lab_driver.devices._signals import ArraySignal, NumberSignal, PositiveSignal
 from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
+from lab_driver.devices.drivers import DataLost
 from lab_driver.devices.drivers._internal import PowerMeterDriver
 
 
@@ -24,6 +26,11 @@ class PowerMeter(DriverDevice):
     name : str
     preset_s : float
         How long to average.
+
+    Attributes
+    ----------
+    guard : callable
+        As for `CoincidenceCounter`.
     """
 
     power_w = Component(ArraySignal, value=np.zeros(0))
@@ -40,6 +47,7 @@ class PowerMeter(DriverDevice):
     ) -> None:
         self.drivers = list(driver) if isinstance(driver, Sequence) else [driver]
         super().__init__(self.drivers[0], name=name)
+        self.guard: Callable[[], AbstractContextManager[object]] = nullcontext
         self.preset_s.put(preset_s)
         self.size = sum(len(each.channels) for each in self.drivers)
         self._publish(np.zeros(self.size), 0.0)
@@ -53,6 +61,13 @@ class PowerMeter(DriverDevice):
 
     def _measure(self, cancel: threading.Event) -> None:
         duration_s = self.preset_s.get()
+        # A void reading has no duration, and so plans take it again.
+        with suppress(DataLost):
+            with self.guard():
+                power_w = self._read(duration_s, cancel)
+            self._publish(power_w, duration_s)
+
+    def _read(self, duration_s: float, cancel: threading.Event) -> np.ndarray:
         # Side by side, so that all the meters see the same wander of the laser.
         readings = [
             in_background(lambda d=each: d.read_power(duration_s, cancel), self.name)  # type: ignore[misc]
@@ -60,7 +75,7 @@ class PowerMeter(DriverDevice):
         ]
         for reading in readings:
             reading.exception()
-        self._publish(np.concatenate([reading.result() for reading in readings]), duration_s)
+        return np.concatenate([reading.result() for reading in readings])
 
     def _publish(self, power_w: np.ndarray, duration_s: float) -> None:
         self.power_w.put(power_w)

@@ -20,18 +20,27 @@ class InputRouter(DriverDevice):
     spectrometer) and ``off``. Sources left out are off. It reads ``"unknown"`` until a change has
     been confirmed.
 
+    Where a person does the routing, ``heading`` stands above the next question. A ``doubt`` is
+    shown once, and makes the router ask even for the route that it has.
+
     Parameters
     ----------
     driver : RouterDriver
     name : str
+
+    Attributes
+    ----------
+    by_hand : bool
     """
 
     route = Component(Signal, value=_UNKNOWN, kind="hinted")
+    heading = Component(Signal, value="", kind="omitted")
+    doubt = Component(Signal, value="", kind="omitted")
 
     def __init__(self, driver: RouterDriver, *, name: str) -> None:
         super().__init__(driver, name=name)
         self.driver = driver
-        self.route.name = name
+        self.route.name, self.by_hand = name, hasattr(driver, "brief")
 
     def check_value(self, value: str | Sequence[str | int]) -> None:
         """Refuse a route that this router cannot make."""
@@ -42,6 +51,10 @@ class InputRouter(DriverDevice):
         self.check_value(value)
         self.stop(success=False)
         route = parse_route(value)
+        if brief := getattr(self.driver, "brief", None):
+            brief(self.heading.get(), self.doubt.get())
+            self.heading.put("")
+            self.doubt.put("")
 
         def change(cancel: threading.Event) -> None:
             self.route.put(_UNKNOWN)

@@ -13,6 +13,14 @@ def require_positive(**values: float | None) -> None:
             raise InputError(f"{name} must be a number above zero, not {value!r}")
 
 
+def require_duration(**values: float | None) -> None:
+    """Refuse the time of a count that is given, and is not from a microsecond to 11 days."""
+    require_positive(**values)
+    for name, value in values.items():
+        if value is not None and not 1e-6 <= value <= 1e6:
+            raise InputError(f"{name} must be from 1e-06 to 1e+06 s, not {value:g}")
+
+
 def require_whole(least: int, **values: int) -> None:
     """Refuse an argument that is not a whole number from ``least``."""
     for name, value in values.items():

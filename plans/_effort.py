@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from lab_driver.errors import InputError
 from lab_driver.plans._schedule import scan_states, singles_states
 from lab_driver.plans._two_photon_stubs import SEARCH_POINTS, SEARCH_SHARE
 from lab_driver.runs import Wiring
@@ -13,6 +14,8 @@ SWEEP_WINGS_FWHM = 1.25
 _USUAL_SWEEP_POINTS = round((3 + 2 * SWEEP_WINGS_FWHM) * SWEEP_POINTS_A_WIDTH) + 1
 # Three of them then lie within a dip width of its centre, which places the dip.
 _FEWEST_POINTS = 11
+# Taggers count in whole milliseconds.
+_SHORTEST_COUNT_S = 0.002
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,11 @@ class Pass:
             (singles + pairs * len(scan_states(wiring, wiring.inputs[:2]))) * (wiring.internal > 1),
         )
 
+    def replugs(self, wiring: Wiring, measures_spectra: bool, by_power: bool) -> int:
+        """Return how often an operator is asked to change the route."""
+        # One visit serves the counter's dark counts and the spectrometer's.
+        return self.effort(wiring).routes - 1 - 2 * (not measures_spectra) + by_power
+
     def shortened(
         self, wiring: Wiring, target_error: float | None, budget_s: float | None
     ) -> "Pass":
@@ -98,6 +106,12 @@ class Pass:
             first = replace(self, repetitions=min(self.repetitions, 3), points=min(self.points, 11))
         allowed_s = (0.5 if target_error else 0.8) * budget_s if budget_s else math.inf
         scale = min(1.0, allowed_s / first.effort(wiring).counting_s)
+        shortest_s = min(first.singles(wiring)[1], SEARCH_SHARE * first.dwell_s)
+        if budget_s and scale < (least := min(_SHORTEST_COUNT_S / shortest_s, 1.0)):
+            raise InputError(
+                f"a time budget of {budget_s:g} s is too short to count every input and scan; "
+                f"the least is {math.ceil(10 * budget_s * least / scale) / 10:g} s"
+            )
         return replace(first, singles_s=first.singles_s * scale, dwell_s=first.dwell_s * scale)
 
 

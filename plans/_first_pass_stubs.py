@@ -1,8 +1,10 @@
 """The two-photon protocol's pass over all inputs, in every placement and plate setting."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 from bluesky.utils import MsgGenerator
@@ -11,11 +13,14 @@ from lab_driver._route import REFERENCE, Route, only, to_ports
 from lab_driver._types import Floats
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope
+from lab_driver.plans._by_hand_stubs import Quota
 from lab_driver.plans._compute_stubs import compute
 from lab_driver.plans._effort import Pass
+from lab_driver.plans._replugs import in_fewest_moves
 from lab_driver.plans._schedule import scan_states, singles_states
 from lab_driver.plans._session import Session
 from lab_driver.plans._two_photon_stubs import (
+    expected_dip,
     no_dip,
     reachable_zero,
     scan_delays,
@@ -26,7 +31,7 @@ from lab_driver.plans._two_photon_stubs import (
     top_up_dark,
 )
 from lab_driver.runs import Point, Setting, Wiring
-from lab_driver.runs._internal import DARK, SINGLES, dark_rates_hz, is_lit
+from lab_driver.runs._internal import DARK, POWER, SINGLES, dark_rates_hz, is_lit
 
 Pair = tuple[int, int]
 Placement = tuple[int, ...]
@@ -46,12 +51,15 @@ class FirstPass:
     ----------
     routes : dict
         The route of each pair that has been scanned.
+    quota : Quota or None
+        What each route gets beyond ``times``, if coming back to it would cost a re-plug.
     """
 
     session: Session
     wiring: Wiring
     times: Pass
     routes: dict[Pair, Route] = field(default_factory=dict)
+    quota: Quota | None = None
     _zeros_fs: dict[Pair, float] = field(default_factory=dict)
 
     def check_routes(self) -> None:
@@ -71,11 +79,21 @@ class FirstPass:
         routes = to_ports(*pair), to_ports(*pair[::-1])
         return next(filter(self.session.can_route, routes), routes[0])
 
-    def measure(self, envelope: Envelope) -> MsgGenerator[None]:
-        """Take the dark counts, the reference splitter, the singles and the scans."""
+    def measure(self, analysis: Mapping[str, Any] | None) -> MsgGenerator[None]:
+        """Take the spectra, the dark counts, the reference splitter, the singles and the scans."""
         session, wiring, times = self.session, self.wiring, self.times
         session.expected_s = counting_s = times.effort(wiring).counting_s
-        yield from session.count_dark(times.repetitions * times.singles_s)
+        if session.meter:
+            yield from session.count(POWER, 0, (), times.singles_s)
+            yield from self._take_singles()
+            session.replugs.route = None
+        dark_s = times.repetitions * times.singles_s
+        # By hand, the sources are blocked once, for the counter and the spectrometer alike.
+        if session.replugs.by_hand:
+            yield from session.count_dark(dark_s)
+        envelope = yield from expected_dip(session, analysis)
+        if not session.replugs.by_hand:
+            yield from session.count_dark(dark_s)
         if times.calibrate:
             yield from take_calibration(
                 session,
@@ -86,7 +104,8 @@ class FirstPass:
                 points=times.points,
                 search_range_fs=times.search_range_fs,
             )
-        yield from self._take_singles()
+        if not session.meter:
+            yield from self._take_singles()
         yield from top_up_dark(session, "more", 0.15 * counting_s)
         placements = wiring.placements
         while pairs := [pair for pair in (yield from self._wanted()) if pair not in self.routes]:
@@ -95,16 +114,38 @@ class FirstPass:
             # Each wave of scans begins where the detectors stand.
             placements = placements[::-1]
             for placement in placements:
-                for pair in pairs:
+                for pair in self._in_order(pairs):
                     yield from self._scan(pair, placement, envelope)
+
+    def _in_order(self, pairs: list[Pair]) -> list[Pair]:
+        """Choose each pair's route; by hand, so that few fibres move."""
+        replugs = self.session.replugs
+        if not replugs.by_hand:
+            self.routes |= {pair: self._route(pair) for pair in pairs}
+            return pairs
+        # A scan that has been begun keeps its photons' places.
+        begun = {point.route for point in self.session.recording.points} | {*self.routes.values()}
+        either = [(to_ports(*pair), to_ports(*pair[::-1])) for pair in pairs]
+        choices = [[route for route in routes if route in begun] or routes for routes in either]
+        order = in_fewest_moves(choices, replugs.route or ())
+        self.routes |= {pairs[task]: route for task, route in order}
+        replugs.expected = max(replugs.expected, replugs.done + len(pairs))
+        return [pairs[task] for task, _ in order]
 
     def _take_singles(self) -> MsgGenerator[None]:
         session, wiring = self.session, self.wiring
         # The detectors stay untouched while all inputs are lit, so that their couplings cancel.
+        repetitions, singles_s = self.times.singles(wiring)
         for placement, port in itertools.product(wiring.placements, wiring.inputs):
-            for states in singles_states(wiring, [port]):
+            for states in (every := singles_states(wiring, [port])):
                 setting = Setting.of(to_ports(port), {**states, **wiring.placing(placement)})
-                yield from take_singles(session, setting, *self.times.singles(wiring))
+                if session.meter:
+                    for repetition in range(repetitions):
+                        yield from session.count(POWER, repetition, setting, singles_s)
+                    continue
+                yield from take_singles(session, setting, repetitions, singles_s)
+                if self.quota:
+                    yield from self.quota.fill_singles(session, setting, len(every))
         dark = [point for point in session.passed if point.step == DARK]
         for port in wiring.inputs:
             if not is_lit(self._singles(port), dark):
@@ -113,7 +154,8 @@ class FirstPass:
                 )
 
     def _singles(self, port: int) -> list[Point]:
-        return [p for p in self.session.passed if p.step == SINGLES and p.route == to_ports(port)]
+        alone = (p for p in self.session.passed if p.step in (SINGLES, POWER))
+        return [point for point in alone if point.route == to_ports(port)]
 
     def _shares(self, port: int, placement: Placement) -> Floats:
         """Return the share of an input's detected light at each output that is watched."""
@@ -145,7 +187,7 @@ class FirstPass:
 
     def _scan(self, pair: Pair, placement: Placement, envelope: Envelope) -> MsgGenerator[None]:
         session, wiring, times = self.session, self.wiring, self.times
-        route = self.routes[pair] = self._route(pair)
+        route = self.routes[pair]
         settings = [
             Setting.of(route, {**states, **wiring.placing(placement)})
             for states in scan_states(wiring, pair)
@@ -163,3 +205,7 @@ class FirstPass:
         delays_fs = scan_delays(envelope, centre_fs, times.delays(len(settings)))
         for setting in settings:
             yield from take_scan(session, setting, delays_fs, times.dwell_s)
+            if self.quota:
+                yield from self.quota.fill_scan(
+                    session, setting, len(settings), envelope, centre_fs
+                )

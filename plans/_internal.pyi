@@ -1,11 +1,13 @@
 from ._alignment_plans import RATES as RATES
 from ._alignment_plans import OneDip as OneDip
 from ._alignment_plans import watch_rates as watch_rates
+from ._checks import require_duration as require_duration
 from ._checks import require_positive as require_positive
 from ._effort import Pass as Pass
 from ._effort import scattershot_effort as scattershot_effort
 from ._polarization_stubs import MOST_ROTATORS as MOST_ROTATORS
 from ._programming_plans import checked_moves as checked_moves
+from ._retake_plans import leave_out as leave_out
 from ._schedule import placements_in_turn as placements_in_turn
 from ._two_photon_stubs import SCAN_SPAN_FWHM as SCAN_SPAN_FWHM
 from ._two_photon_stubs import SEARCH_FWHM as SEARCH_FWHM

@@ -17,7 +17,8 @@ from lab_driver.errors import InputError, RunError
 from lab_driver.plans._checks import require, require_positive, require_whole
 from lab_driver.plans._compute_stubs import compute
 from lab_driver.plans._session import Session
-from lab_driver.runs._internal import FRINGE, dark_rates_hz, field
+from lab_driver.runs import Setting
+from lab_driver.runs._internal import DARK, FRINGE, POWER, dark_rates_hz, field, meter_zero
 
 _TOLERANCE = {"deg": 0.2, "rad": 0.1}
 _MOST_PROBLEMS = 10
@@ -91,6 +92,7 @@ def calibrate_actuators(
     points: int = 7,
     dwell_s: float = 1.0,
     seed: int = 0,
+    resume_from: str | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Calibration]:
     """Find each plate's zero, and each heater's offset and slope, from single photons.
@@ -101,7 +103,7 @@ def calibrate_actuators(
     Parameters
     ----------
     counter : Readable
-        Its channels see the outputs, in order.
+        A counter, or a power meter for laser light. Its channels see the outputs, in order.
     router : Movable
     actuators : sequence of Movable
         Phase shifters and waveplate rotators.
@@ -114,6 +116,8 @@ def calibrate_actuators(
     dwell_s : float
         The time of each count.
     seed : int
+    resume_from : str, optional
+        A run folder whose points need not be taken again.
     md : dict, optional
         Metadata for the start document.
     """
@@ -121,7 +125,8 @@ def calibrate_actuators(
     require_whole(5, points=points)
     if len(elements) != len(actuators):
         raise InputError("give one element for each actuator")
-    session = Session(counter=counter, router=router, actuators=actuators)
+    role: dict[str, Any] = {"meter" if hasattr(counter, "power_w") else "counter": counter}
+    session = Session(router=router, actuators=actuators, resume_from=resume_from, **role)
     layout = Layout(scheme, (yield from session.channel_count()), internal_modes)
     hardware, devices = Hardware(layout), dict[str, Any](zip(elements, actuators, strict=True))
     is_heater = dict(
@@ -137,16 +142,22 @@ def calibrate_actuators(
     for port in range(layout.modes):
         session.check_route(to_ports(port))
     session.expected_s = (layout.modes * len(table) + 1) * dwell_s
+    session.replugs.expected = layout.modes + 1
 
     def body() -> MsgGenerator[Calibration]:
-        yield from session.count_dark(dwell_s)
-        dark_hz, taken = dark_rates_hz(session.passed), []
+        if session.can_route(()):
+            yield from session.count(POWER if session.meter else DARK, 0, (), dwell_s)
+        dark_hz, zero, taken = dark_rates_hz(session.passed), meter_zero(session.passed), []
+        last = next(reversed(session.recording.points), None)
         for port in range(layout.modes):
             for index, row in enumerate(table):
-                yield from bps.checkpoint()
-                yield from session.set(checked_moves(actuators, row))
+                stored = session.recording.point(Setting(to_ports(port)).key(FRINGE, index))
+                # The last stored point may yet be doubted, and so be taken again.
+                if not stored or stored.problem or stored is last:
+                    yield from bps.checkpoint()
+                    yield from session.set(checked_moves(actuators, row))
                 taken.append((yield from session.count(FRINGE, index, to_ports(port), dwell_s)))
-        light = np.array([point.singles - dark_hz * point.duration_s for point in taken])
+        light = np.array([point.singles - zero - dark_hz * point.duration_s for point in taken])
         counts = light.reshape(layout.modes, len(table), -1).transpose(1, 2, 0)
         readings = [point.data for point in taken[: len(table)]]
         return (

@@ -1,6 +1,7 @@
 """What every protocol's plan shares: the run, its points, and going on from a stored run."""
 
 import asyncio
+import json
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
@@ -17,8 +18,19 @@ from lab_driver.errors import InputError, LabDriverWarning, RunError
 from lab_driver.optics import Spectrum
 from lab_driver.plans._checks import require
 from lab_driver.plans._label import Label
+from lab_driver.plans._replugs import Replugs, name_of
 from lab_driver.runs import Point, Recording, Setting, Sorting, Wiring, read_documents
-from lab_driver.runs._internal import DARK, METADATA_KEY, METADATA_VERSION, NOTE, NOTES_STREAM
+from lab_driver.runs._internal import (
+    DARK,
+    METADATA_KEY,
+    METADATA_VERSION,
+    NOTE,
+    NOTES_STREAM,
+    POWER,
+    POWER_STREAM,
+    VOID_STREAM,
+    dark_rates_hz,
+)
 
 T = TypeVar("T")
 
@@ -35,6 +47,8 @@ class Session:
     ----------
     counter, router, stages, spectrometer : optional
         The devices in these roles.
+    meter : Readable, optional
+        A power meter. It takes the points of the step "power", and all if there is no counter.
     actuators : sequence of Movable
         Further devices, which are read with every point and which a `Setting` may name.
     wiring : Wiring, optional
@@ -52,6 +66,8 @@ class Session:
         The points that `count` has returned.
     expected_s : float
         The counting time that the protocol expects to need in all, from which progress follows.
+    replugs : Replugs
+        Set its ``expected``, and the questions to an operator say "7 of 19".
     """
 
     def __init__(
@@ -61,6 +77,7 @@ class Session:
         router: Any = None,
         stages: Sequence[Any] = (),
         spectrometer: Any = None,
+        meter: Any = None,
         actuators: Sequence[Any] = (),
         wiring: Wiring | None = None,
         sorting: Sorting | None = None,
@@ -68,6 +85,8 @@ class Session:
     ) -> None:
         if counter is not None:
             require(counter, "counter", Readable, Triggerable, attribute="preset_s")
+        if meter is not None:
+            require(meter, "power meter", Readable, Triggerable, attribute="power_w")
         if router is not None:
             require(router, "router", Movable)
         if spectrometer is not None:
@@ -91,7 +110,12 @@ class Session:
         self._open_ended = False
         self.label = Label("protocol", step="", point="", route="", states="{}", progress=0.0)
         self._note = Label("notes", note="")
+        self._voided = Label("voided", points="", reason="")
         self._sent: dict[Any, object] = {}
+        self.meter, self.replugs = meter, Replugs(router, meter is not None)
+        self._patience = 2
+        # The run may have been cut off between this count and the look at it.
+        self._unchecked = self.recording.points[-1:]
 
     def _require_actuators(self, names: Iterable[str]) -> None:
         if missing := [name for name in names if name not in self._actuators]:
@@ -112,7 +136,7 @@ class Session:
 
         ``about`` is what the analysis needs to know, such as ``modes`` and ``analysis``.
         """
-        detectors = [device for device in (self.counter, self.spectrometer) if device is not None]
+        detectors = [d for d in (self.counter, self.spectrometer, self.meter) if d is not None]
         names = [stage.name for stage in self.stages]
         axis = getattr(self.stages[0], "hints", {}).get("fields") if names else None
         start = {
@@ -126,6 +150,7 @@ class Session:
                 "protocol": protocol,
                 "counter": getattr(self.counter, "name", None),
                 "spectrometer": getattr(self.spectrometer, "name", None),
+                **({"meter": self.meter.name} if self.meter else {}),
                 "router": getattr(self.router, "name", None),
                 "stages": names,
                 "spectra": [_listed(spectrum) for spectrum in spectra or ()],
@@ -135,7 +160,7 @@ class Session:
                 **(about or {}),
             },
         }
-        if self.recording.starts:
+        if self.recording.starts and detectors:
             self._refuse_other_wiring()
         self._open_ended = bool(plan_args.get("target_error"))
         outcome: list[T] = []
@@ -181,7 +206,9 @@ class Session:
             check(format_route(route))
 
     def channel_count(self) -> MsgGenerator[int]:
-        """Return how many channels the counter has."""
+        """Return how many channels the counter has, or else the power meter."""
+        if self.counter is None:
+            return len((yield from bps.rd(self.meter.power_w)))
         if not hasattr(self.counter, "channels"):
             raise InputError(f"the counter {self.counter.name} has no signal channels")
         return len((yield from bps.rd(self.counter.channels)))
@@ -202,17 +229,27 @@ class Session:
             yield from bps.wait(group)
         self._sent |= changes
 
-    def route(self, route: Route) -> MsgGenerator[None]:
-        """Send the sources somewhere, if there is a router."""
+    def route(self, route: Route, *, laser: bool = False) -> MsgGenerator[None]:
+        """Send the sources somewhere, if there is a router. A ``laser`` stands in for the first."""
         if self.router is not None:
+            self.replugs.reach(route)
+            if (yield from self.replugs.swap_light(laser)):
+                self._sent.pop(self.router, None)
             yield from bps.checkpoint()
+            if self._sent.get(self.router) != format_route(route):
+                yield from self.replugs.announce()
             yield from self.set({self.router: format_route(route)})
 
-    def arrange(self, setting: Route | Setting) -> MsgGenerator[None]:
+    def ask_again(self, problem: str) -> MsgGenerator[None]:
+        """Have the next route made afresh, and tell an operator why."""
+        self._sent.pop(self.router, None)
+        yield from self.replugs.remark(f"Please look again: {problem}.")
+
+    def arrange(self, setting: Route | Setting, *, laser: bool = False) -> MsgGenerator[None]:
         """Make a setting's route, and then bring its actuators to their states."""
         setting = _as_setting(setting)
         self._require_actuators(name for name, _ in setting.states)
-        yield from self.route(setting.route)
+        yield from self.route(setting.route, laser=laser)
         yield from bps.checkpoint()
         yield from self.set({self._actuators[name]: value for name, value in setting.states})
 
@@ -253,26 +290,63 @@ class Session:
         run is resumed. ``delays_fs`` has a delay for each stage that is to move.
         """
         setting = _as_setting(setting)
-        key = setting.key(step, index)
-        point, attempts = self.recording.point(key), 0
-        while point is None or point.problem:
+        key, before = setting.key(step, index), self.replugs.route
+        laser = step == POWER or self.counter is None
+        detector, stream = (self.meter, POWER_STREAM) if laser else (self.counter, "primary")
+        self.replugs.reach(setting.route)
+        point, attempts, doubts = self.recording.point(key), 0, 0
+        is_replugged = before != setting.route and point in self._unchecked
+        while True:
+            if point and not point.problem:
+                if not is_replugged or (yield from self._trusts(point, before, doubts)):
+                    break
+                point, doubts = self.recording.point(key), doubts + 1
             if attempts == ATTEMPTS:
                 problem = point.problem if point else "it gave no reading"
-                raise RunError(f"{self.counter.name}: {problem} ({ATTEMPTS} counts in a row)")
-            if attempts and point and point.duration_s > 0:
+                raise RunError(f"{detector.name}: {problem} ({ATTEMPTS} counts in a row)")
+            if (attempts or doubts) and point and point.duration_s > 0:
                 # The fault may be a switch or a plate that was moved behind our back.
-                for device in (self.router, *(self._actuators[name] for name, _ in setting.states)):
-                    self._sent.pop(device, None)
+                for name, _ in setting.states:
+                    self._sent.pop(self._actuators[name], None)
+                yield from self.ask_again(str(point.problem))
             attempts += 1
-            yield from self.arrange(setting)
+            is_replugged |= self._sent.get(self.router) != format_route(setting.route)
+            yield from self.arrange(setting, laser=laser)
             targets = dict(zip(self.stages, map(float, delays_fs), strict=False))
-            yield from self.set(targets | {self.counter.preset_s: float(duration_s)})
-            devices = [*self.stages, *self._actuators.values(), self.counter]
-            yield from self.read(devices, "primary", step, key, setting)
+            yield from self.set(targets | {detector.preset_s: float(duration_s)})
+            devices = [*self.stages, *self._actuators.values(), detector]
+            yield from self.read(devices, stream, step, key, setting)
             point = self.recording.point(key)
         self.passed.append(point)
         self.counted_s += point.duration_s
         return point
+
+    def _trusts(self, point: Point, before: Route | None, doubts: int) -> MsgGenerator[bool]:
+        """Look at the first count after a re-plug by hand, and void it if it seems wrong."""
+        if not self.replugs.by_hand or point.heralds or len(point.route) > 2:
+            return True
+        from lab_driver.plans._plug_check import PlugCheck, is_darker_than_dark
+
+        if not point.power and is_darker_than_dark(point, dark_rates_hz(self.passed)):
+            raise RunError("a source was lit during the dark counts; resume with --retake dark")
+        if (doubt := PlugCheck(point, self.passed, before).doubt()) is None:
+            return True
+        if doubts < self._patience:
+            yield from self.void([point], doubt)
+            return False
+        # A device may truly have inputs that look alike, and the operator has the last word.
+        self._patience, name = 1, name_of(point.route)
+        yield from self.note(
+            f"{name} was kept on the operator's word, though {doubt}. If that or an earlier fibre "
+            f'was wrong, take it again, as with --resume --retake "{name}"'
+        )
+        return True
+
+    def void(self, points: Iterable[Point], reason: str) -> MsgGenerator[None]:
+        """Record that stored points are to be left out, and counted again when they are needed."""
+        self._voided.values.update(points=json.dumps([p.key for p in points]), reason=reason)
+        yield from bps.trigger_and_read([self._voided], VOID_STREAM)
+        yield from bps.checkpoint()
 
     def note(self, text: str) -> MsgGenerator[None]:
         """Warn the user now, and again in the result."""

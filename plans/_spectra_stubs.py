@@ -31,7 +31,10 @@ def take_spectra(session: Session, sources: int) -> MsgGenerator[list[Spectrum]]
     recording, device = session.recording, session.spectrometer
     needs_dark = hasattr(device, "dark_frame") and session.can_route(())
     dark_is_current = False
-    for source in range(sources):
+    # Source 1 moves on next, so by hand it comes last.
+    for source in reversed(range(sources)) if session.replugs.by_hand else range(sources):
+        if recording.has_measured(source):
+            session.replugs.reach(only(source, SPECTROMETER))
         for attempt in range(ATTEMPTS):
             if source in recording.spectra and not recording.saturated(source):
                 break
@@ -45,6 +48,8 @@ def take_spectra(session: Session, sources: int) -> MsgGenerator[list[Spectrum]]
                 yield from _take_dark_frame(session)
                 dark_is_current = True
             route = only(source, SPECTROMETER)
+            if attempt and source not in recording.spectra:
+                yield from session.ask_again("no light reaches the spectrometer")
             yield from session.route(route)
             key = f"spectrum/{source + 1}/{attempt}"
             yield from session.read([device], SPECTRA_STREAM, "spectrum", key, route)

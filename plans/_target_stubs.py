@@ -11,6 +11,7 @@ from bluesky.utils import MsgGenerator
 
 from lab_driver._route import Route, to_ports
 from lab_driver.characterization._internal import Design
+from lab_driver.plans._by_hand_stubs import at_one_route
 from lab_driver.plans._compute_stubs import compute
 from lab_driver.plans._session import Session
 from lab_driver.plans._two_photon_stubs import (
@@ -47,7 +48,9 @@ def allow(
     left_s = budget_s - session.counted_s
     if design.error <= _MARGIN * target_error:
         return 0.0
-    if left_s >= 0.02 * session.counted_s and number <= _MOST_ROUNDS:
+    if left_s >= 0.02 * session.counted_s and number <= _MOST_ROUNDS * (
+        1 + 3 * session.replugs.by_hand
+    ):
         return min(0.99 * left_s, _GROWTH * session.counted_s)
     if design.error > target_error:
         yield from session.note(
@@ -66,6 +69,12 @@ def two_photon_rounds(
     analysis: Mapping[str, Any],
 ) -> MsgGenerator[None]:
     """Spend round after round on the inputs and delays that tell the most."""
+
+    def route_of(visit: Any) -> Route:
+        if len(visit.inputs) == 1:
+            return to_ports(*visit.inputs)
+        return routes[min(visit.inputs), max(visit.inputs)]
+
     for number in itertools.count(1):
         design = yield from assess(session, analysis)
         most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, number)
@@ -80,17 +89,20 @@ def two_photon_rounds(
         left_s = (time_budget_s or math.inf) - session.counted_s
         plan = partial(design.next_round, singles_s, goal(target_error), min(most_s, 0.9 * left_s))
         visits = yield from compute(plan)
+        if session.replugs.by_hand:
+            visits = at_one_route(
+                visits, route_of, session.replugs.route, min(most_s, 0.9 * left_s)
+            )
         session.expected_s = session.counted_s + sum(visit.duration_s for visit in visits)
         for place, visit in enumerate(visits):
             points = min(math.ceil(visit.duration_s / POINT_S), _MOST_POINTS_A_VISIT)
             dwell_s, series = visit.duration_s / points, f"round{number}.{place}."
             block = getattr(visit, "block", None)
             states = wiring.states_of(block) if block else wiring.resting
+            setting = Setting.of(route_of(visit), states)
             if len(visit.inputs) == 1:
-                setting = Setting.of(to_ports(*visit.inputs), states)
                 yield from take_singles(session, setting, points, dwell_s, series)
             else:
-                setting = Setting.of(routes[min(visit.inputs), max(visit.inputs)], states)
                 delays_fs = within_limits(session.stages[0], [visit.delay_fs] * points)
                 yield from take_scan(session, setting, delays_fs, dwell_s, series)
         left_s = (time_budget_s or math.inf) - session.counted_s

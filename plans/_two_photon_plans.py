@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
+import bluesky.plan_stubs as bps
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
+from lab_driver.plans._by_hand_stubs import Quota
 from lab_driver.plans._checks import require_positive, require_whole
 from lab_driver.plans._effort import Pass
 from lab_driver.plans._first_pass_stubs import FirstPass
 from lab_driver.plans._session import Session
 from lab_driver.plans._spectra_stubs import check_spectra
-from lab_driver.plans._two_photon_stubs import check_scan, expected_dip
+from lab_driver.plans._two_photon_stubs import check_scan
 from lab_driver.runs import Wiring
 
 
@@ -27,6 +29,7 @@ def characterize_two_photon(
     modes: int | None = None,
     wiring: Wiring | None = None,
     actuators: Sequence[Movable] = (),
+    power_meter: Readable | None = None,
     calibrate: bool = True,
     repetitions: int = 10,
     singles_s: float = 1.0,
@@ -60,6 +63,8 @@ def characterize_two_photon(
         In place of ``modes``, for a part of a device, detectors that are moved, or waveplates.
     actuators : sequence of Movable
         The rotators that the wiring names, and the device ``detectors`` if those are moved.
+    power_meter : Readable, optional
+        With a channel for each detector. The singles are then taken first, with laser light.
     calibrate : bool
         Whether to measure the mode matching on the reference splitter.
     repetitions : int
@@ -92,6 +97,7 @@ def characterize_two_photon(
         router=router,
         stages=[stage],
         spectrometer=spectrometer,
+        meter=power_meter,
         actuators=actuators,
         wiring=wiring,
         resume_from=resume_from,
@@ -104,14 +110,22 @@ def characterize_two_photon(
             f"{what} must be from 2 to the counter's {channels} channels, not {detectors}"
         )
     wiring = session.wiring = wiring or Wiring.whole(detectors)
+    if session.meter and (size := len((yield from bps.rd(session.meter.power_w)))) != detectors:
+        raise InputError(
+            f"the power meter needs a channel for each of {detectors} detectors, and has {size}"
+        )
+    if session.meter and target_error:
+        raise InputError("a target error needs counted singles, whose noise is known, not powers")
     check_spectra(session, 2, spectra)
     asked = Pass(calibrate, repetitions, singles_s, dwell_s, points, search_range_fs)
     first = FirstPass(session, wiring, asked.shortened(wiring, target_error, time_budget_s))
     first.check_routes()
+    session.replugs.expected = first.times.replugs(wiring, not spectra, power_meter is not None)
+    if target_error and session.replugs.by_hand:
+        first.quota = Quota.of(wiring.modes, session.replugs.expected, target_error, time_budget_s)
 
     def body() -> MsgGenerator[str]:
-        envelope = yield from expected_dip(session, analysis)
-        yield from first.measure(envelope)
+        yield from first.measure(analysis)
         if target_error:
             from lab_driver.plans._target_stubs import two_photon_rounds
 

@@ -100,7 +100,9 @@ def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[No
         dark_share = np.max(dark_hz * seconds / np.maximum(counts, 1))
         wanted_s = max(wanted_s, _DARK_EXCESS * seconds * min(float(dark_share), 1.0))
     counted_s = sum(point.duration_s for point in session.passed if point.step == DARK)
-    if (more_s := min(wanted_s - counted_s, most_s)) > 0.2 * counted_s:
+    # By hand it costs a re-plug, and so has to be worth more.
+    least_s = (3.0 if session.replugs.by_hand else 0.2) * counted_s
+    if (more_s := min(wanted_s - counted_s, most_s)) > least_s:
         session.expected_s += more_s
         parts = math.ceil(more_s / POINT_S)
         for part in range(parts):
@@ -210,7 +212,8 @@ def take_calibration(
     search_range_fs: float | None,
 ) -> MsgGenerator[None]:
     """Take the singles and the dip of the reference splitter."""
-    for destination in REFERENCE:
+    # By hand, source 1 then stays where the dip needs it.
+    for destination in REFERENCE[:: -1 if session.replugs.by_hand else 1]:
         yield from take_singles(session, (destination,), repetitions, singles_s)
     zero_fs = yield from search_dip(session, [REFERENCE], envelope, dwell_s, search_range_fs)
     if zero_fs is None:

@@ -100,6 +100,11 @@ class ESP300(Axis):
         self._configure()
         self._set(f"PA{target / self._scale:.7f}")
 
+    def halt(self) -> None:
+        """Stop whatever move is under way. It may be homing, so the axis will home again."""
+        self._is_homing = self._status().moving
+        super().halt()
+
     def _halt(self) -> None:
         # A motor left on would pass for a homed one.
         was_homing, self._is_homing = self._is_homing, False

@@ -91,6 +91,10 @@ class Motion:
         self._status()
         self._halted, self._has_moved, self._was_enabled = "", False, False
 
+    def halt(self) -> None:
+        """Stop whatever move is under way, and return when the axis rests."""
+        self._rest()
+
     def read_position(self) -> float:
         """Return where the axis is."""
         return self._look().position

@@ -102,11 +102,12 @@ class ManualRouter:
         sources: int = 2,
         *,
         confirm: Callable[[str], object] | None = None,
-        timeout_s: float = 3600.0,
+        timeout_s: float = 86400.0,
     ) -> None:
         self.timeout_s = timeout_s
         self._modes, self._sources, self._operator = modes, sources, Operator(confirm)
         self._plugged: Route | None = None
+        self._heading = self._doubt = ""
 
     def identify(self) -> Identity:
         """Say that a person does the routing."""
@@ -119,6 +120,12 @@ class ManualRouter:
         """Refuse a source or a port that does not exist."""
         check_ports(padded(destinations, self._sources), self._modes)
 
+    def brief(self, heading: str, doubt: str = "") -> None:
+        """Head the next question so. With a doubt, it is asked even if nothing is to change."""
+        self._heading, self._doubt = heading, doubt
+        if doubt:
+            self._plugged = None
+
     def route(self, destinations: Sequence[str], cancel: Event | None = None) -> None:
         """Ask for the fibres that must change, and wait for the answer."""
         self.check_route(destinations)
@@ -126,7 +133,8 @@ class ManualRouter:
         if route == self._plugged:
             return
         before, self._plugged = self._plugged, None
-        self._operator.ask(_instructions(before, route), self.timeout_s, cancel)
+        lines = (self._heading, self._doubt, _instructions(before, route))
+        self._operator.ask("\n".join(filter(None, lines)), self.timeout_s, cancel)
         self._plugged = route
 
 
@@ -149,7 +157,7 @@ class ManualPlacement:
         channels: Sequence[int],
         *,
         confirm: Callable[[str], object] | None = None,
-        timeout_s: float = 3600.0,
+        timeout_s: float = 86400.0,
     ) -> None:
         self.timeout_s = timeout_s
         self._outputs, self._channels, self._operator = outputs, channels, Operator(confirm)

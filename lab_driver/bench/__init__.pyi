@@ -21,6 +21,8 @@ from ._jobs.program import Programmed as Programmed
 from ._jobs.program import Verification as Verification
 from ._jobs.program import calibrate as calibrate
 from ._jobs.program import program as program
+from ._jobs.safe_state import BenchState as BenchState
+from ._jobs.safe_state import off as off
 from ._jobs.three_photon import measure_three_photons as measure_three_photons
 from ._released import Outcome as Outcome
 from ._released import analyze as analyze

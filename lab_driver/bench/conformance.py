@@ -15,6 +15,7 @@ import pytest
 from lab_driver.bench import Bench, load_bench
 from lab_driver.devices.drivers import Cancelled, TagCounter
 
+_KINDS = {"axis": ("stage", "rotator"), "counter": ("counter", "tagger"), "meter": ("power meter",)}
 _STEP = {"stage": 0.2, "rotator": 5.0}
 
 
@@ -25,9 +26,7 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     if unknown := set(only or ()) - {entry.name for entry in entries}:
         raise pytest.UsageError(f"{path}: the bench has no {', '.join(sorted(unknown))}")
     subject = metafunc.function.__name__.split("_")[1]
-    kinds = {"axis": ("stage", "rotator"), "counter": ("counter", "tagger")}.get(
-        subject, (subject,)
-    )
+    kinds = _KINDS.get(subject, (subject,))
     chosen = [e for e in entries if subject == "any" or e.kind in kinds]
     chosen = [entry for entry in chosen if not only or entry.name in only]
     metafunc.parametrize("entry", chosen, ids=[entry.name for entry in chosen])
@@ -115,5 +114,14 @@ def test_switch_selects_and_parks(may_move: None, driver: Any) -> None:
         assert driver.read_selected() == output
 
 
-def test_heaters_report_an_output(driver: Any) -> None:
-    assert np.isfinite([driver.read_voltage(0), driver.read_current(0)]).all()
+def test_heaters_report_an_output(driver: Any, entry: Any, request: pytest.FixtureRequest) -> None:
+    programming = load_bench(request.config.getoption("lab_bench")).programming
+    phases = programming.phases.values() if programming else ()
+    channel = min((each.channel for each in phases if each.heaters == entry.name), default=1)
+    assert np.isfinite([driver.read_voltage(channel), driver.read_current(channel)]).all()
+
+
+def test_meter_reads_watts_on_every_channel(driver: Any) -> None:
+    watts = driver.read_power(0.1)
+    assert len(watts) == len(driver.channels)
+    assert np.all((watts > -1e-4) & (watts < 10)), "these are no watts: is it set to dBm?"

@@ -1,6 +1,5 @@
 """The list of commands, and the exit codes."""
 
-import io
 import logging
 import os
 import sys
@@ -20,11 +19,13 @@ from lab_driver.cli import (
     _emulate,
     _files,
     _history,
+    _off,
     _predict,
     _program,
     _study,
 )
 from lab_driver.cli._common import say, warn
+from lab_driver.cli._console import bench_state_last, spell_out_what_the_console_lacks
 from lab_driver.errors import InputError, LabDriverError, LabDriverWarning
 
 _COMMANDS: dict[str, Sequence[Callable[..., None]]] = {
@@ -35,6 +36,7 @@ _COMMANDS: dict[str, Sequence[Callable[..., None]]] = {
         _check.check,
         _characterize.characterize,
         _characterize.analyze,
+        _off.off,
     ),
     "Look back": (_history.view, _history.runs, _history.compare),
     "Program": (_program.decompose, _program.program, _program.calibrate),
@@ -106,11 +108,8 @@ def _fail(message: object, code: int) -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exit with 1 when an instrument or a run fails, and 2 for bad input."""
     os.environ.setdefault("OPHYD_CONTROL_LAYER", "dummy")
-    for stream in (sys.stdout, sys.stderr):
-        # A Windows code page has no Greek letters.
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
-    with warnings.catch_warnings(), _remarks_printed():
+    spell_out_what_the_console_lacks()
+    with warnings.catch_warnings(), _remarks_printed(), bench_state_last():
         warnings.simplefilter("default", LabDriverWarning)
         warnings.showwarning = _show_warning
         try:

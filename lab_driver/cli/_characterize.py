@@ -11,6 +11,8 @@ from lab_driver.cli._common import (
     JsonOption,
     OutOption,
     ProtocolName,
+    ResumeOption,
+    SalvageOption,
     SeedOption,
     ViewOption,
     emit,
@@ -105,7 +107,14 @@ def characterize(
         ProtocolName | None, typer.Option(help="How to measure: two-photon by default.")
     ] = None,
     out: OutOption = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
+    resume: ResumeOption = False,
+    retake: Annotated[
+        list[str] | None,
+        typer.Option(
+            help='With --resume, count "scan 1,3", "input 2", "reference" or "dark" again.'
+        ),
+    ] = None,
+    salvage: SalvageOption = False,
     target_error: Annotated[
         float | None,
         typer.Option(help="Measure until the Frobenius norm of the error bars is down to this."),
@@ -151,6 +160,8 @@ def characterize(
             out,
             protocol=protocol,
             resume=resume,
+            retake=retake or (),
+            salvage=salvage,
             callbacks=[watcher],
             progress=update,
             **goals,
@@ -188,6 +199,7 @@ def analyze(
         typer.Option(help="The dip's shape. By default the run's own, or else independent."),
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Seed of the bootstrap.")] = None,
+    salvage: SalvageOption = False,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -203,7 +215,9 @@ def analyze(
     given |= {"model": model, "exclude": exclude or None}
     options = {key: value for key, value in given.items() if value is not None}
     with progress() as update:
-        outcome = offline.analyze(path, out, reading=reading, progress=update, **options)
+        outcome = offline.analyze(
+            path, out, reading=reading, salvage=salvage, progress=update, **options
+        )
     _print(outcome, as_json)
 
 

@@ -16,6 +16,10 @@ BenchArgument = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench 
 OutOption = Annotated[
     Path | None, typer.Option(help="Folder to write into. Nothing in it is overwritten.")
 ]
+ResumeOption = Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")]
+SalvageOption = Annotated[
+    bool, typer.Option("--salvage", help="Use every intact line of a damaged run.")
+]
 
 
 def say(text: str) -> None:

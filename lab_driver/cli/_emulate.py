@@ -21,6 +21,9 @@ def emulate(
     transport: Annotated[
         Literal["pty", "tcp"] | None, typer.Option(help="By default a pty, where there is one.")
     ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="Of one instrument on TCP: by default a free one.")
+    ] = 0,
     stage: Annotated[str | None, typer.Option(help="What is on an APT controller.")] = None,
     fault: Annotated[
         list[str] | None,
@@ -54,7 +57,9 @@ def emulate(
             name = model.lower()
             emulators = {"": make_emulator(name, seed=seed, stage=stage)}
             server = stack.enter_context(
-                Server(emulators[""], transport or ("tcp" if name == "ocean" else None))
+                Server(
+                    emulators[""], transport or ("tcp" if name == "ocean" or port else None), port
+                )
             )
             address = {"resource": server.resource} | ({"port": server.port} if server.port else {})
         for given in fault or ():

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lab_driver.cli._common import JsonOption, emit
+from lab_driver.cli._common import JsonOption, SalvageOption, emit
 from lab_driver.cli._reading import COUNT_TABLES, CURVES, reads
 from lab_driver.errors import InputError, LabDriverWarning
 from lab_driver.formats import ReadOptions
@@ -188,6 +188,7 @@ def export(
         bool,
         typer.Option("--paper", help="Fill the folder TARGET with figures, tables and methods."),
     ] = False,
+    salvage: SalvageOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Write counts or a result in another format. Nothing is overwritten."""
@@ -195,5 +196,7 @@ def export(
 
     if (target is None) == (out is None):
         raise InputError("name one place to write to: export PATH TARGET")
-    written = offline.export(source, target or out or "", reading=reading, paper=paper)
+    written = offline.export(
+        source, target or out or "", reading=reading, paper=paper, salvage=salvage
+    )
     emit(as_json, {"path": str(written)}, f"wrote {written}")

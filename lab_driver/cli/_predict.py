@@ -13,6 +13,8 @@ from lab_driver.cli._common import (
     JsonOption,
     MatrixArgument,
     OutOption,
+    ResumeOption,
+    SalvageOption,
     SeedOption,
     emit,
     made_unitary,
@@ -262,7 +264,8 @@ def three_photon(
     ] = None,
     seed: SeedOption = 0,
     out: OutOption = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
+    resume: ResumeOption = False,
+    salvage: SalvageOption = False,
     imaginary: ImaginaryOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -281,9 +284,12 @@ def three_photon(
                 points=points,
                 dwell_s=dwell,
                 resume=resume,
+                salvage=salvage,
                 progress=update,
             )
-    comparison, picture = assembly.compare_three_photons(run, source, out, gamma=gamma, seed=seed)
+    comparison, picture = assembly.compare_three_photons(
+        run, source, out, gamma=gamma, seed=seed, salvage=salvage
+    )
     places = {k: str(p.absolute()) for k, p in {"run": run, "figure": picture}.items() if p}
     lines = [str(comparison), *(f"{name}: {place}" for name, place in places.items())]
     emit(as_json, comparison_to_json(comparison) | places, "\n".join(lines))

@@ -13,6 +13,8 @@ from lab_driver.cli._common import (
     MatrixArgument,
     OutOption,
     ProtocolName,
+    ResumeOption,
+    SalvageOption,
     emit,
     progress,
     read_unitary,
@@ -105,6 +107,8 @@ def program(
     ] = None,
     imaginary: ImaginaryOption = None,
     out: OutOption = None,
+    resume: ResumeOption = False,
+    salvage: SalvageOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Set the hardware to a unitary."""
@@ -123,6 +127,8 @@ def program(
             dry_run=dry_run,
             verify=verify,
             refine=rounds * refine,
+            resume=resume,
+            salvage=salvage,
             progress=update,
         )
     payload: dict[str, Any] = {"moves": [move._asdict() for move in done.moves]}
@@ -163,13 +169,21 @@ def program(
     emit(as_json, payload, "\n".join(lines))
 
 
-def calibrate(bench: BenchArgument, out: OutOption = None, as_json: JsonOption = False) -> None:
+def calibrate(
+    bench: BenchArgument,
+    out: OutOption = None,
+    resume: ResumeOption = False,
+    salvage: SalvageOption = False,
+    as_json: JsonOption = False,
+) -> None:
     """Find each plate's zero and each heater's offset and slope, from single-photon fringes."""
     from lab_driver import bench as assembly
     from lab_driver.formats._internal import calibration_to_json
 
     with progress() as update:
-        found, path = assembly.calibrate(bench, out, progress=update)
+        found, path = assembly.calibrate(
+            bench, out, resume=resume, salvage=salvage, progress=update
+        )
     rows = [
         [name, ", ".join(f"{key} = {value:.4f}" for key, value in values.items())]
         for name, values in (*found.heaters.items(), *found.plates.items())

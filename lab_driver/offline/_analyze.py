@@ -58,7 +58,12 @@ class Outcome:
 
 
 def analyze(
-    path: PathLike, out: PathLike | None = None, *, reading: ReadOptions = DEFAULTS, **options: Any
+    path: PathLike,
+    out: PathLike | None = None,
+    *,
+    reading: ReadOptions = DEFAULTS,
+    salvage: bool = False,
+    **options: Any,
 ) -> Outcome:
     """Analyse a run folder, the address of a run in Tiled, or a folder of count tables.
 
@@ -69,12 +74,14 @@ def analyze(
         A folder for the result and the report. Names that are taken there get a number.
     reading : ReadOptions
         Settles what count tables leave open.
+    salvage : bool
+        Use every intact line of a damaged run.
     **options
         Those of `lab_driver.characterization.analyze`. A run supplies the ones it was taken with.
     """
     if out is not None and Path(out).exists() and not Path(out).is_dir():
         raise InputError(f"{out}: is a file, and the result and the report need a folder")
-    recording = load_run(path)
+    recording = load_run(path, salvage=salvage)
     if recording:
         return analyze_recording(recording, public(path), out=out, **options)
     measurements = load_measurements(path, options=reading)

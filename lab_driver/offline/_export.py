@@ -18,7 +18,12 @@ _IN_MATLAB = ("matrix_sigma", "unitary", "sigma", "overlaps", "model_fits")
 
 
 def export(
-    source: PathLike, target: PathLike, *, reading: ReadOptions = DEFAULTS, paper: bool = False
+    source: PathLike,
+    target: PathLike,
+    *,
+    reading: ReadOptions = DEFAULTS,
+    paper: bool = False,
+    salvage: bool = False,
 ) -> Path:
     """Write a run, count tables or a result in the format that the target's name asks for.
 
@@ -26,17 +31,20 @@ def export(
     with any loss inside it; ``.pdf``, ``.svg`` and ``.png`` are a figure; ``.tex`` is the matrix
     with its errors; ``.md`` and ``.txt`` are a methods paragraph; and a name without an extension
     is a folder of count tables. With ``paper``, the target is a folder for all that a paper needs.
+    ``salvage`` uses every intact line of a damaged run.
     """
     suffix, only_result = Path(target).suffix.lower(), Path(source).is_file()
     if paper or suffix in PAPER_SUFFIXES:
-        result = _result(source, reading)
+        result = _result(source, reading, salvage)
         warn_all(unfit(result, source))
         write = write_paper if paper else write_piece
-        return write(result, *_counts_if_any(source, reading), target)
+        return write(result, *_counts_if_any(source, reading, salvage), target)
     if suffix in (".npy", ".mat", ".csv"):
-        return _write_matrix(_result(source, reading), source, target)
+        return _write_matrix(_result(source, reading, salvage), source, target)
     if suffix in (".nxs", ".nx5", ".h5", ".hdf5"):
-        counts = None if only_result else load_measurements(source, options=reading)
+        counts = (
+            None if only_result else load_measurements(source, options=reading, salvage=salvage)
+        )
         stored = only_result or any(Path(source).glob("result*.json"))
         return formats.write_nexus(target, counts, formats.load_result(source) if stored else None)
     if suffix[1:].isalpha() and not Path(target).is_dir():
@@ -44,7 +52,9 @@ def export(
             f"{target}: write to a folder, or to .nxs, .h5, .npy, .mat, .csv, .pdf, .svg, .png, "
             ".tex or .md"
         )
-    return formats.write_count_tables(load_measurements(source, options=reading), target)
+    return formats.write_count_tables(
+        load_measurements(source, options=reading, salvage=salvage), target
+    )
 
 
 def _write_matrix(result: Result, source: PathLike, target: PathLike) -> Path:
@@ -59,20 +69,20 @@ def _write_matrix(result: Result, source: PathLike, target: PathLike) -> Path:
 
 
 def _counts_if_any(
-    source: PathLike, reading: ReadOptions
+    source: PathLike, reading: ReadOptions, salvage: bool
 ) -> tuple[Measurements | None, Recording | None]:
     if Path(source).is_file():
         return None, None
-    if recording := load_run(source):
+    if recording := load_run(source, salvage=salvage):
         return recording.measurements(), recording
     tables = any(Path(source).glob("*.csv"))
-    return load_measurements(source, options=reading) if tables else None, None
+    return load_measurements(source, options=reading, salvage=salvage) if tables else None, None
 
 
-def _result(source: PathLike, reading: ReadOptions) -> Result:
+def _result(source: PathLike, reading: ReadOptions, salvage: bool) -> Result:
     if Path(source).is_file() or any(Path(source).glob("result*.json")):
         return formats.load_result(source)
-    recording = load_run(source)
+    recording = load_run(source, salvage=salvage)
     if recording:
         return recording.analyze(bootstrap=0)
-    return analyze(load_measurements(source, options=reading), bootstrap=0)
+    return analyze(load_measurements(source, options=reading, salvage=salvage), bootstrap=0)

@@ -24,13 +24,14 @@ def compare_three_photons(
     *,
     gamma: float | None = None,
     seed: int = 0,
+    salvage: bool = False,
 ) -> tuple[Comparison, Path | None]:
     """Test a stored three-photon run against a matrix or a result.
 
     With a folder ``out``, this writes ``comparison.json`` and a figure, whose path it returns. The
     mode matching comes from the run's two-fold counts, unless ``gamma`` is given.
     """
-    if (recording := load_run(run)) is None:
+    if (recording := load_run(run, salvage=salvage)) is None:
         raise InputError(f"{run}: is not a run")
     try:
         comparison = compare_three_folds(recording, matrix, gamma=gamma, seed=seed)

@@ -55,6 +55,29 @@ def read_point(
     )
 
 
+def read_power(data: Mapping[str, Any], descriptor: Document, about: Mapping[str, Any]) -> Point:
+    """Return what an event of a power meter says."""
+    picowatts = 1e12 * np.asarray(field(data, about["meter"], "power_w"), dtype=float)
+    setting = Setting.of(data[ROUTE], json.loads(data[STATES]))
+    return Point(
+        run=descriptor["run_start"],
+        key=str(data[KEY]),
+        step=str(data[STEP]),
+        setting=setting,
+        delays_fs=(),
+        duration_s=float(field(data, about["meter"], "duration_s")),
+        channels=tuple(range(1, len(picowatts) + 1)),
+        singles=picowatts,
+        pairs=np.zeros((len(picowatts),) * 2),
+        chance_window_s=0.0,
+        data=data,
+        heralds=0,
+        patterns={},
+        problem=_find_mismatch(setting, data, about["router"], None),
+        power=True,
+    )
+
+
 def _by_mask(patterns: str, channels: tuple[int, ...]) -> dict[int, int]:
     bits = {str(channel): 1 << slot for slot, channel in enumerate(channels)}
     return {sum(map(bits.__getitem__, k.split(","))): n for k, n in json.loads(patterns).items()}

@@ -13,12 +13,12 @@ from lab_driver.runs._store import is_run, read_documents
 from lab_driver.runs._tiled import is_address, public, read_tiled
 
 
-def load_run(path: PathLike) -> Recording | None:
+def load_run(path: PathLike, *, salvage: bool = False) -> Recording | None:
     """Return the recording of a run folder or of a run in Tiled, and None for anything else."""
     if is_address(path):
         documents: Iterable[tuple[str, Document]] = read_tiled(str(path))
     elif is_run(path):
-        documents = read_documents(path)
+        documents = read_documents(path, salvage=salvage)
     elif not Path(path).exists():
         raise InputError(f"{path}: no such run or folder of count tables")
     else:
@@ -29,12 +29,15 @@ def load_run(path: PathLike) -> Recording | None:
     return recording
 
 
-def load_measurements(path: PathLike, *, options: ReadOptions = DEFAULTS) -> Measurements:
+def load_measurements(
+    path: PathLike, *, options: ReadOptions = DEFAULTS, salvage: bool = False
+) -> Measurements:
     """Return the counts in a run folder, a run in Tiled, or a folder of count tables.
 
-    ``options`` settle what count tables leave open.
+    ``options`` settle what count tables leave open. ``salvage`` uses every intact line of a
+    damaged run.
     """
     from lab_driver.formats import read_count_tables
 
-    recording = load_run(path)
+    recording = load_run(path, salvage=salvage)
     return recording.measurements() if recording else read_count_tables(path, options=options)

@@ -1,5 +1,6 @@
 """Documents as numbered, checksummed JSON lines."""
 
+import itertools
 import json
 import os
 import re
@@ -17,6 +18,9 @@ from lab_driver.errors import InputError, LabDriverWarning, RunError
 Document = Mapping[str, Any]
 
 _SEALED = re.compile(rb'(.*),"crc32":"([0-9a-f]{8})"\}', re.DOTALL)
+_SEAL = re.compile(rb',"crc32":"([0-9a-f]{8})"\}')
+_OPENING = re.compile(rb'\{"line":\d+,"name":')
+SALVAGE_ADVICE = "--salvage uses every line that is intact"
 
 
 def _plain(value: object) -> object:
@@ -40,20 +44,31 @@ def is_sound(line: bytes) -> bool:
 
 
 class LogWriter:
-    """Appends to a new file. When `append` returns, the line is on the disk."""
+    """Appends to a new file, or to one ``after`` so many lines.
 
-    def __init__(self, path: Path) -> None:
+    When `append` returns, the line is on the disk.
+    """
+
+    def __init__(self, path: Path, *, after: int | None = None) -> None:
         self._path = path
-        self._file = path.open("xb", buffering=0)
-        self._lines = 0
+        self._file = path.open("xb" if after is None else "ab", buffering=0)
+        self.lines = after or 0
         self._failure: RunError | None = None
         _sync_folder(path.parent)
 
-    def append(self, name: str, document: Document) -> None:
+    @property
+    def is_in_place(self) -> bool:
+        """Whether the path still leads to the file that is being written."""
+        try:
+            return os.path.samestat(os.fstat(self._file.fileno()), self._path.stat())
+        except OSError:
+            return False
+
+    def append(self, name: str, document: Document, number: int | None = None) -> None:
         """Write a document. After one failure nothing more is, so only the last line can tear."""
         if self._failure:
             raise self._failure
-        rest = memoryview(encode_line(self._lines + 1, name, document))
+        rest = memoryview(encode_line(number or self.lines + 1, name, document))
         try:
             while rest:
                 rest = rest[self._file.write(rest) :]
@@ -61,7 +76,7 @@ class LogWriter:
         except OSError as error:
             self._failure = RunError(f"{self._path}: cannot store data: {error.strerror or error}")
             raise self._failure from error
-        self._lines += 1
+        self.lines += 1
 
     def close(self) -> None:
         """Close the file."""
@@ -78,6 +93,23 @@ def _sync_folder(folder: Path) -> None:
             os.close(handle)
 
 
+def _damaged(path: Path, line: int, cause: str) -> InputError:
+    return InputError(f"{path}, line {line}: damaged: {cause}; {SALVAGE_ADVICE}")
+
+
+def intact_lines(path: Path) -> dict[int, tuple[str, Document]]:
+    """Return each document whose checksum holds, by its number, even if a line end was lost."""
+    found = {}
+    with path.open("rb") as file:
+        for line in file:
+            for seal, opening in itertools.product(_SEAL.finditer(line), _OPENING.finditer(line)):
+                body = line[opening.start() : seal.start()]
+                if body and zlib.crc32(body) == int(seal[1], 16):
+                    entry = json.loads(body + b"}")
+                    found[entry["line"]] = (entry["name"], entry["doc"])
+    return found
+
+
 def read_log(path: Path) -> Iterator[tuple[str, Document]]:
     """Yield a file's documents. A torn last line is passed over; other damage is refused."""
     torn = None
@@ -85,19 +117,17 @@ def read_log(path: Path) -> Iterator[tuple[str, Document]]:
         lines = (line.strip().removeprefix(b"\xef\xbb\xbf") for line in file)
         for number, line in enumerate(filter(None, lines), 1):
             if torn:
-                raise InputError(f"{path}, line {torn}: damaged: it is cut short or overwritten")
+                raise _damaged(path, torn, "it is cut short or overwritten")
             sealed = _SEALED.fullmatch(line)
             if sealed is None:
                 torn = number
                 continue
             if zlib.crc32(sealed[1]) != int(sealed[2], 16):
-                raise InputError(f"{path}, line {number}: damaged: its checksum does not match")
+                raise _damaged(path, number, "its checksum does not match")
             entry = json.loads(line)
             if entry["line"] != number:
-                raise InputError(
-                    f"{path}, line {number}: damaged: it was written as line {entry['line']}, "
-                    "so lines are missing or repeated"
-                )
+                cause = f"it was written as line {entry['line']}, so lines are missing or repeated"
+                raise _damaged(path, number, cause)
             yield entry["name"], entry["doc"]
     if torn:
         message = f"{path}, line {torn}: the last line is torn, and was passed over"

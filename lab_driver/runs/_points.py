@@ -13,8 +13,10 @@ from lab_driver.runs._setting import Setting
 
 # The fields that say what an event is for.
 STEP, KEY, ROUTE, STATES, PROGRESS, NOTE = "step", "point", "route", "states", "progress", "note"
-SPECTRA_STREAM, NOTES_STREAM = "spectra", "notes"
+SPECTRA_STREAM, NOTES_STREAM, VOID_STREAM, POWER_STREAM = "spectra", "notes", "voided", "powers"
 DARK, SINGLES, SEARCH, SCAN, FRINGE = "dark", "singles", "search", "scan", "fringe"
+# Laser light on a power meter, or with no route, its reading in the dark.
+POWER = "power"
 
 HISTORY = 5
 _SIGMAS = 4.0
@@ -58,6 +60,8 @@ class Point:
         With heralds, how often exactly these channels clicked. Bit k of a key is ``channels[k]``.
     problem : str, optional
         Why the point is void.
+    power : bool
+        Whether ``singles`` are a power meter's readings, in pW.
     """
 
     run: str
@@ -74,6 +78,7 @@ class Point:
     heralds: int
     patterns: Mapping[int, int]
     problem: str | None = None
+    power: bool = False
 
     @property
     def route(self) -> Route:
@@ -110,6 +115,12 @@ def dark_rates_hz(points: Iterable[Point]) -> NDArray[np.float64] | float:
     if not dark:
         return 0.0
     return np.sum([p.singles for p in dark], axis=0) / sum(p.duration_s for p in dark)
+
+
+def meter_zero(points: Iterable[Point]) -> NDArray[np.float64] | float:
+    """Return what a power meter reads with the laser off, or 0 if that was not measured."""
+    dark = [point.singles for point in points if point.step == POWER and not point.route]
+    return np.mean(dark, axis=0) if dark else 0.0
 
 
 def is_lit(points: Sequence[Point], dark: Sequence[Point]) -> bool:

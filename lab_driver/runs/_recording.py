@@ -1,6 +1,7 @@
 """Documents to points, spectra and notes, live or replayed."""
 
 import dataclasses
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from lab_driver.characterization import Measurements, Result
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.runs import _points
-from lab_driver.runs._events import read_point
+from lab_driver.runs._events import read_point, read_power
 from lab_driver.runs._log import Document
 from lab_driver.runs._points import Point, field
 from lab_driver.runs._setting import Setting
@@ -56,7 +57,8 @@ class Recording:
         self._by_key: dict[str, tuple[str, int]] = {}
         self.spectra: dict[int, Spectrum] = {}
         self._saturated: dict[int, bool] = {}
-        self._notes: dict[str, None] = {}
+        # Each with the point that it followed, and with which it is void.
+        self._notes: dict[str, str | None] = {}
 
     @classmethod
     def replay(
@@ -98,9 +100,15 @@ class Recording:
         descriptor, data = self._descriptors[event["descriptor"]], event["data"]
         about = self.starts[descriptor["run_start"]][METADATA_KEY]
         if descriptor["name"] == _points.NOTES_STREAM:
-            self._notes[str(data[_points.NOTE])] = None
+            last = next(reversed(self._points.values()), None)
+            self._notes[str(data[_points.NOTE])] = last.key if last else None
         elif descriptor["name"] == _points.SPECTRA_STREAM:
             self._take_spectrum(data, about["spectrometer"])
+        elif descriptor["name"] == _points.VOID_STREAM:
+            self._void(set(json.loads(data["points"])), str(data["reason"]))
+        elif descriptor["name"] == _points.POWER_STREAM:
+            place = (descriptor["run_start"], -event["seq_num"])
+            self._take_power(place, read_power(data, descriptor, about))
         elif descriptor["name"] == "primary" and about["counter"]:
             place = (descriptor["run_start"], event["seq_num"])
             wiring = self._wirings[descriptor["run_start"]]
@@ -126,6 +134,28 @@ class Recording:
         self._by_key[point.key] = place
         if problem is None:
             (self._dark if point.step == _points.DARK else lit)[place] = self._points[place]
+
+    def _take_power(self, place: tuple[str, int], point: Point) -> None:
+        if point.duration_s <= 0:
+            point = dataclasses.replace(point, problem="the acquisition was cut short")
+        elif point.route and not point.problem:
+            zero = np.sum(np.abs(_points.meter_zero(self.points)))
+            if point.singles.sum() <= 3 * zero:
+                problem = f"no light reaches the power meter with {point.setting}"
+                point = dataclasses.replace(point, problem=problem)
+        self._points[place], self._by_key[point.key] = point, place
+
+    def _void(self, keys: set[str], reason: str) -> None:
+        self._notes = {text: key for text, key in self._notes.items() if key not in keys}
+        for place, point in list(self._points.items()):
+            if point.key in keys and not point.problem:
+                self._points[place] = dataclasses.replace(point, problem=reason)
+                self._dark.pop(place, None)
+                self._lit.get(point.setting, {}).pop(place, None)
+
+    def has_measured(self, source: int) -> bool:
+        """Return whether the spectrum of a source, counted from 0, came from a spectrometer."""
+        return source in self._saturated
 
     def saturated(self, source: int) -> bool:
         """Return whether the last spectrum of a source, counted from 0, was saturated."""

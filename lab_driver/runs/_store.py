@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections import deque
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from importlib import metadata
@@ -13,7 +14,10 @@ import filelock
 from lab_driver import __version__
 from lab_driver.errors import InputError, RunError
 from lab_driver.formats._internal import PathLike, check_version, read_json, write_new_text
-from lab_driver.runs._log import Document, LogWriter, read_log
+from lab_driver.runs._log import SALVAGE_ADVICE, Document, LogWriter, read_log
+from lab_driver.runs._points import VOID_STREAM
+from lab_driver.runs._rescue import Keepsakes
+from lab_driver.runs._salvage import accept, is_accepted, salvage_log, spare_of
 
 RUN_FORMAT = "lab_driver.run"
 RUN_VERSION = 1
@@ -27,7 +31,8 @@ class RunStore:
     """A RunEngine callback that puts every document on the disk before it returns.
 
     Subscribe it before any other callback, and close it or use it in a ``with`` block. While it
-    is open, no other store can open the folder.
+    is open, no other store can open the folder. If the folder is removed or renamed, the store
+    saves the run again in a new one, goes on there, and raises `RunError` once to say so.
 
     Parameters
     ----------
@@ -53,18 +58,24 @@ class RunStore:
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder}: is a file, and a run needs a folder")
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._writer: LogWriter | None = None
+        self._writers: list[LogWriter] = []
+        self._voiding: set[str] = set()
+        self._take_folder()
+        try:
+            self.part = len(log_files(self.folder)) + 1
+            self._prepare(resume, about or {})
+            self._keepsakes.gather()
+        except BaseException:
+            self.close()
+            raise
+
+    def _take_folder(self) -> None:
+        self._keepsakes = Keepsakes(self.folder)
         self._lock = filelock.FileLock(self.folder / _LOCK, timeout=0, thread_local=False)
         try:
             self._lock.acquire()
         except filelock.Timeout:
             raise RunError(f"{self.folder}: another process is writing this run") from None
-        try:
-            self.part = len(log_files(self.folder)) + 1
-            self._prepare(resume, about or {})
-        except BaseException:
-            self.close()
-            raise
 
     def _prepare(self, resume: bool, about: Mapping[str, Any]) -> None:
         if self.part > 1 and not resume:
@@ -89,14 +100,43 @@ class RunStore:
         """Store a document."""
         if not self._lock.is_locked:
             raise RunError(f"{self.folder}: the store is closed")
-        if self._writer is None:
-            self._writer = LogWriter(self.folder / _log_name(self.part))
-        self._writer.append(name, doc)
+        if not self._writers:
+            self.check_in_place()
+            self._open_logs(None)
+        log, spare = self._writers
+        log.append(name, doc)
+        if name == "descriptor" and doc.get("name") == VOID_STREAM:
+            self._voiding.add(doc["uid"])
+        if name in ("start", "descriptor") or doc.get("descriptor") in self._voiding:
+            spare.append(name, doc, log.lines)
+            self._keepsakes.gather()
+        self.check_in_place()
+
+    def _open_logs(self, after: int | None) -> None:
+        path = self.folder / _log_name(self.part)
+        self._writers = [LogWriter(path, after=after), LogWriter(spare_of(path), after=0)]
+
+    def check_in_place(self) -> None:
+        """If the folder is gone, save the run again, and raise `RunError` to say where."""
+        if self._writers[0].is_in_place if self._writers else is_run(self.folder):
+            return
+        before, lines = self.folder, [writer.lines for writer in self._writers]
+        self.folder = self._keepsakes.save_again()
+        self.close()
+        self._take_folder()
+        if lines:
+            self._open_logs(lines[0])
+        self._keepsakes.gather()
+        raise RunError(
+            f"{before}: was removed or renamed during the run; all that was counted is saved "
+            f"again in {self.folder}"
+        )
 
     def close(self) -> None:
-        """Close the file and let go of the folder."""
-        if self._writer:
-            self._writer.close()
+        """Close the files and let go of the folder."""
+        while self._writers:
+            self._writers.pop().close()
+        self._keepsakes.close()
         self._lock.release()
 
     def __enter__(self) -> Self:
@@ -111,13 +151,10 @@ def _log_name(part: int) -> str:
 
 
 def log_files(folder: Path) -> list[Path]:
-    """Return the files of documents, oldest first, unless one is missing."""
-    found = [f for f in folder.glob("documents-*.jsonl") if f.stem.partition("-")[2].isdigit()]
-    files = [folder / _log_name(part) for part in range(1, len(found) + 1)]
-    for file in files:
-        if not file.is_file():
-            raise InputError(f"{file}: is missing from the run")
-    return files
+    """Return the files of documents, oldest first, whether or not they are all still there."""
+    numbers = (file.stem.partition("-")[2] for file in folder.glob("documents-*.jsonl"))
+    last = max((int(n) for n in numbers if n.isdecimal() and len(n) < 5), default=0)
+    return [folder / _log_name(part) for part in range(1, last + 1)]
 
 
 def is_run(path: PathLike) -> bool:
@@ -135,11 +172,32 @@ def read_manifest(folder: PathLike) -> dict[str, Any]:
     return manifest
 
 
-def read_documents(folder: PathLike) -> Iterator[tuple[str, Document]]:
+def read_documents(folder: PathLike, *, salvage: bool = False) -> Iterator[tuple[str, Document]]:
     """Yield the ``(name, document)`` pairs of a run folder, in the order they were stored.
 
-    Give them to any Bluesky callback to replay the run.
+    Give them to any Bluesky callback to replay the run. A damaged run is refused, unless
+    ``salvage`` asks for its intact lines.
     """
     read_manifest(folder)
     for file in log_files(Path(folder)):
-        yield from read_log(file)
+        if is_accepted(file) or (salvage and _is_damaged(file)):
+            yield from salvage_log(file)
+        elif file.is_file():
+            yield from read_log(file)
+        else:
+            raise InputError(f"{file}: is missing from the run; {SALVAGE_ADVICE}")
+
+
+def _is_damaged(file: Path) -> bool:
+    try:
+        deque(read_log(file), maxlen=0)
+    except (InputError, FileNotFoundError):
+        return True
+    return False
+
+
+def accept_damage(folder: PathLike) -> None:
+    """Note in a run, and in the runs inside it, that their intact lines are to be used."""
+    for run in (Path(folder), *(path.parent for path in Path(folder).glob(f"*/{MANIFEST}"))):
+        for file in filter(_is_damaged, log_files(run)):
+            accept(file)

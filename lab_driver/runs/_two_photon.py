@@ -9,7 +9,15 @@ from numpy.typing import NDArray
 from lab_driver._route import OFF, REFERENCE, Route, port_of
 from lab_driver.characterization import Measurements, Scan, Singles
 from lab_driver.optics import Spectrum
-from lab_driver.runs._points import SCAN, SINGLES, Point, by_setting, dark_rates_hz
+from lab_driver.runs._points import (
+    POWER,
+    SCAN,
+    SINGLES,
+    Point,
+    by_setting,
+    dark_rates_hz,
+    meter_zero,
+)
 from lab_driver.runs._wiring import Wiring
 
 Rates = NDArray[np.float64] | float
@@ -51,6 +59,13 @@ def _sort(
         duration_s = np.array([p.duration_s for p in taken])
         background = np.outer(duration_s, (dark_hz * np.ones(len(taken[0].singles)))[:detectors])
         singles.append(wiring.singles(setting, port, counts, background, duration_s))
+    for setting, taken in by_setting([p for p in points if p.route], POWER).items():
+        (port,) = inputs_of(setting.route).values()
+        watts = 1e-12 * (np.array([p.singles for p in taken]) - meter_zero(points)).clip(0)
+        duration_s = np.array([p.duration_s for p in taken])
+        block = wiring.singles(setting, port, watts, np.zeros_like(watts), duration_s)
+        # A power does not grow with the time for which it is averaged.
+        singles.append(replace(block, background=None, duration_s=None, power=True))
     for setting, taken in by_setting(points, SCAN).items():
         scan = wiring.scan(setting, to_scan(taken, detectors, dark_hz))
         # Interference changes how much light leaves unseen, so the rest is no monitor.

@@ -18,22 +18,31 @@ class Motor:
     """Moves an axis of the table, ``speedup`` times as fast as a real one.
 
     It starts unhomed, and takes the place where it stands for 0.
+
+    Attributes
+    ----------
+    backlash : float
+        The slack between the encoder and the load, which follows only once it is taken up.
     """
 
     def __init__(self, axis: SimulatedAxis, faults: Faults, speedup: float) -> None:
         self.axis, self._faults, self._speedup = axis, faults, speedup
-        self._end = 0.0
+        self._end = self.backlash = self._slack = 0.0
         self.power_cycle()
 
     def power_cycle(self) -> None:
         """Stop, and forget the home and the speed."""
-        self.speed, self._origin = self.axis.read_speed(), self.axis.read_position()
+        self.speed, self._origin = self.axis.read_speed(), self._shaft
         self.homed = self.homing = self.moving = self.at_limit = False
+
+    @property
+    def _shaft(self) -> float:
+        return self.axis.read_position() - self._slack
 
     @property
     def position(self) -> float:
         """Where the controller believes that it is."""
-        return self.axis.read_position() - self._origin
+        return self._shaft - self._origin
 
     def home(self) -> None:
         """Begin to home."""
@@ -44,7 +53,7 @@ class Motor:
         """Begin a move."""
         self._begin(target + self._origin)
         self.homing = False
-        here, (low, high) = self.axis.read_position(), self.axis.read_limits()
+        here, (low, high) = self._shaft, self.axis.read_limits()
         if self._faults.strikes("limit"):
             low = high = (here + self._end) / 2
         self._is_blocked = not low <= self._end <= high
@@ -66,12 +75,13 @@ class Motor:
         """Go on, and return whether the move ended just now."""
         if not self.moving:
             return False
-        here, now = self.axis.read_position(), time.monotonic()
+        here, now = self._shaft, time.monotonic()
         reach, self._since = self._pace * (now - self._since), now
         arrives = bool(self._pace) and reach >= abs(self._end - here)
         there = self._end if arrives else here + math.copysign(reach, self._end - here)
         self.axis.table.advance(abs(there - here) / self.axis.read_speed())
-        self.axis.place(there)
+        self._slack = min(max(self._slack + here - there, 0.0), self.backlash)
+        self.axis.place(there + self._slack)
         if arrives:
             self.moving, self.at_limit = False, self._is_blocked
             if self.homing:

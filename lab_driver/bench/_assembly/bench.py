@@ -8,6 +8,7 @@ from typing import Any, Self
 from lab_driver._route import parse_route
 from lab_driver.bench._assembly.config import BenchConfig, Entry
 from lab_driver.bench._assembly.file import BenchLike, load_bench
+from lab_driver.bench._assembly.heater_watch import steady_heaters
 from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.bench._assembly.simulated import USUAL_PERIOD_PS, SimulatedInstruments
 from lab_driver.devices import (
@@ -16,6 +17,7 @@ from lab_driver.devices import (
     DetectorPlacement,
     InputRouter,
     PhaseShifter,
+    PowerMeter,
     Spectrometer,
     TimeTagger,
     WaveplateRotator,
@@ -57,6 +59,8 @@ class Bench:
         self._entries = {entry.name: entry for entry in self.config.instruments()}
         self._drivers: dict[str, Any] = {}
         self._devices: dict[str, Any] = {}
+        self._heaters: dict[str, PhaseShifter] = {}
+        self._scales: dict[str, float] = {}
         self._cleanup = ExitStack()
         simulated = [name for name, entry in self._entries.items() if entry.settings.simulated]
         simulated += ["router"] * (self.config.router.driver == "simulated")
@@ -94,17 +98,39 @@ class Bench:
             return {}
         plates = programming.rotator_names(config.modes, config.rotators)
         found = {plate: self.device(name) for plate, name in plates.items()}
-        for name, phase in programming.phases.items():
-            bank = self.driver(phase.heaters)
-            found[name] = PhaseShifter(bank, phase.channel, name=name, **programming.law(name))
-            self._cleanup.callback(_quietly, found[name].stop)
-            if self._simulation and phase.heaters not in self._simulated:
-                twin = self._simulation.driver(self._entry(phase.heaters))
-                _mirror(found[name].voltage_v, partial(twin.apply, phase.channel))
+        for bank in config.heaters:
+            found |= {heater.name: heater for heater in self.heaters_of(bank)}
         if self._calibration:
             self._calibrate(found, self._calibration)
         parts = programming.layout(config.modes).parts
         return {part.name: found[part.name] for part in parts if part.name in found}
+
+    def heaters_of(self, bank: str) -> list[PhaseShifter]:
+        """Return the heaters that a bank drives. No other instrument is opened for that."""
+        programming = self.config.programming
+        if programming is None:
+            return []
+        phases = {name: each for name, each in programming.phases.items() if each.heaters == bank}
+        for name in (name for name in phases if name not in self._heaters):
+            channel, law = phases[name].channel, programming.law(name)
+            heater = self._heaters[name] = PhaseShifter(
+                self.driver(bank), channel, name=name, **law
+            )
+            self._cleanup.callback(_quietly, heater.stop)
+            if self._simulation and bank not in self._simulated:
+                twin = self._simulation.driver(self._entry(bank))
+                _mirror(heater.voltage_v, partial(twin.apply, channel))
+        return [self._heaters[name] for name in phases]
+
+    def use_scale(self, name: str, counts_per_unit: float) -> None:
+        """Give an APT axis another scale than its stage's, as a run that began with one needs."""
+        if name not in self._drivers:
+            self._scales[name] = counts_per_unit
+        elif counts_per_unit not in self._drivers[name].identify().details.values():
+            raise InputError(
+                f"{name}: the run began with {counts_per_unit:g} counts a unit; resume it on a "
+                "Bench that has not yet opened this axis"
+            )
 
     def use_calibration(self, path: PathLike) -> None:
         """Give the actuators the zeros, offsets and slopes of a calibration file."""
@@ -133,6 +159,17 @@ class Bench:
     def spectrometer(self) -> Spectrometer | None:
         """The spectrometer, if there is one."""
         return self.device("spectrometer") if self.config.spectrometer else None
+
+    @cached_property
+    def power_meter(self) -> PowerMeter | None:
+        """All power meters as one device, whose channels follow the order of the detectors."""
+        names = [name for name, entry in self._entries.items() if entry.kind == "power meter"]
+        if not names:
+            return None
+        meter = PowerMeter([self.driver(name) for name in names], name="power_meter")
+        meter.guard = partial(steady_heaters, self._heaters.values())
+        self._cleanup.callback(_quietly, meter.stop)
+        return meter
 
     @cached_property
     def spectra(self) -> list[Spectrum] | None:
@@ -201,11 +238,17 @@ class Bench:
                 self._drivers[name] = self._simulation.driver(entry)
             else:
                 keys = self.config.driver_settings(entry, self.procedure)
+                if name in self._scales:
+                    keys["counts_per_unit"] = self._scales[name]
                 self._drivers[name] = open_driver(
                     entry.kind, entry.settings.driver, keys, name=name
                 )
             self._cleanup.callback(_quietly, self._drivers[name].close)
         return self._drivers[name]
+
+    def in_use(self) -> list[Entry]:
+        """Return the instruments that have been opened."""
+        return [entry for name, entry in self._entries.items() if name in self._drivers]
 
     def device(self, name: str) -> Any:
         """Return the device of a stage, a rotator, the counter or the spectrometer."""
@@ -239,9 +282,11 @@ class Bench:
         if entry.kind == "spectrometer":
             return Spectrometer(driver, name=name, exposure_s=settings.exposure_s)
         if entry.kind in ("counter", "tagger"):
-            return self._build_counter(entry, driver)
+            counter = self._build_counter(entry, driver)
+            counter.guard = partial(steady_heaters, self._heaters.values())
+            return counter
         if entry.kind == "stage":
-            role = settings.model_dump(include={"passes", "zero_mm", "limits_mm"})
+            role = settings.model_dump(include={"passes", "zero_mm", "limits_mm", "backlash_mm"})
             axis: Any = DelayStage(driver, name=name, **role)
         elif entry.kind == "rotator":
             axis = WaveplateRotator(driver, name=name, zero_deg=settings.zero_deg)

@@ -45,6 +45,7 @@ class StageSettings(Instrument):
     passes: Annotated[Whole, Field(ge=1, le=1000)] = 2
     zero_mm: Number = 12.5
     limits_mm: tuple[Number, Number] | None = None
+    backlash_mm: Annotated[Number, Field(ge=0, le=5)] = 0.02
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
@@ -101,7 +102,7 @@ class RouterSettings(Section):
     """How the sources get to the inputs. With "fixed", source k stays at input k."""
 
     driver: Literal["simulated", "manual", "switches", "fixed"]
-    timeout_s: Seconds = 3600.0
+    timeout_s: Seconds = 86400.0
     sources: tuple[PathSettings, ...] = ()
 
     @model_validator(mode="after")
@@ -115,6 +116,7 @@ class MeasurementSettings(Section):
     """How long the two-photon protocol counts, and when either protocol may stop."""
 
     calibrate: bool = True
+    singles: Literal["counts", "power"] = "counts"
     repetitions: Annotated[Count, Field(le=10_000)] = 10
     singles_s: Seconds = 1.0
     dwell_s: Seconds = 1.0
@@ -126,7 +128,7 @@ class MeasurementSettings(Section):
     @property
     def times(self) -> dict[str, Any]:
         """The keys that only the two-photon protocol has."""
-        return self.model_dump(exclude={"target_error", "time_budget_s"})
+        return self.model_dump(exclude={"singles", "target_error", "time_budget_s"})
 
 
 class AnalysisSettings(Section):
@@ -180,6 +182,7 @@ class BenchConfig(Section):
     stages: Annotated[tuple[StageSettings, ...], Field(max_length=2)] = ()
     counter: CounterSettings | None = None
     spectrometer: SpectrometerSettings | None = None
+    power_meters: Annotated[tuple[Instrument, ...], Field(max_length=MAX_MODES)] = ()
     router: RouterSettings = RouterSettings(driver="manual")
     rotators: dict[str, RotatorSettings] = Field(default_factory=dict)
     heaters: dict[str, Instrument] = Field(default_factory=dict)
@@ -218,6 +221,8 @@ class BenchConfig(Section):
         if self.analysis.method != "joint" and self.analysis.model == "lossy":
             raise ValueError('analysis.model = "lossy" needs analysis.method = "joint"')
         self._check_analysed_ports()
+        if self.measurement.singles == "power" and not self.power_meters:
+            raise ValueError('measurement.singles = "power" needs [[power_meters]]')
         if self.analysis.envelope == "measured" and not self.measurement.calibrate:
             raise ValueError('analysis.envelope = "measured" needs measurement.calibrate = true')
         return self
@@ -282,6 +287,8 @@ class BenchConfig(Section):
             ]
         if self.spectrometer:
             found += [Entry("spectrometer", "spectrometer", self.spectrometer, ("spectrometer",))]
+        for k, meter in enumerate(self.power_meters):
+            found += [Entry(f"power_meter{k + 1}", "power meter", meter, ("power_meters", k))]
         for k, path in enumerate(self.router.sources):
             for kind, part in (("switch", path.switch), ("shutter", path.shutter)):
                 if part:

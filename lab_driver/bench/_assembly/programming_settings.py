@@ -21,6 +21,7 @@ class HeaterLaw(Section):
     slope_rad_per_mw: Positive | None = None
     offset_rad: Number = 0.0
     settle_s: Annotated[Number, Field(ge=0, le=600)] = 0.0
+    drive: Literal["voltage", "current"] = "voltage"
 
 
 class PhaseSettings(HeaterLaw):

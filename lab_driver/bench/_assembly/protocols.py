@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -84,6 +84,10 @@ class Protocol(ABC):
             ),
             (is_fixed and not bench.spectra, "sources.spectra, or a [router]"),
             (not (config.spectrometer or bench.spectra), "a [spectrometer], or sources.spectra"),
+            (
+                config.measurement.singles == "power" and (heralded or config.router.sources),
+                'measurement.singles = "counts": only a person can swap in a laser for one source',
+            ),
             (is_fixed and not heralded, "a [router] that is not fixed"),
         )
         return [part for missing, part in needs if missing]
@@ -122,6 +126,8 @@ class TwoPhoton(Protocol):
         """Return `lab_driver.plans.characterize_two_photon`, as the bench file sets it up."""
         router: Any = bench.router
         arguments = bench.config.measurement.times | _arguments(bench, request)
+        if bench.config.measurement.singles == "power":
+            arguments["power_meter"] = bench.power_meter
         return plans.characterize_two_photon(
             bench.counter, bench.stages[0], router, bench.spectrometer, **arguments
         )
@@ -131,7 +137,13 @@ class TwoPhoton(Protocol):
         from lab_driver.plans._internal import Pass
 
         wiring, asked = bench.config.wiring, Pass(**bench.config.measurement.times)
-        return asked.shortened(wiring, request.target_error, request.time_budget_s).effort(wiring)
+        first = asked.shortened(wiring, request.target_error, request.time_budget_s)
+        if bench.config.router.driver != "manual":
+            return first.effort(wiring)
+        by_power = bench.config.measurement.singles == "power"
+        return replace(
+            first.effort(wiring), routes=first.replugs(wiring, not bench.spectra, by_power)
+        )
 
 
 class Scattershot(Protocol):

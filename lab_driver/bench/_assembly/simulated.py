@@ -19,7 +19,11 @@ from lab_driver.simulators import (
     SimulatedStage,
     SimulatedTagger,
 )
-from lab_driver.simulators._internal import ProgrammableInterferometer, SimulatedPath
+from lab_driver.simulators._internal import (
+    ProgrammableInterferometer,
+    SimulatedPath,
+    SimulatedPowerMeter,
+)
 
 USUAL_PERIOD_PS = 12_500.0
 
@@ -90,7 +94,19 @@ class SimulatedInstruments:
             if heralded:
                 return SimulatedPatternCounter(table, channels, settings.window_ps, period_ps)
             return SimulatedCounter(table, channels, settings.window_ps)
+        if entry.kind == "power meter":
+            return self._power_meter(entry)
         return SimulatedHeaters(table)
+
+    def _power_meter(self, entry: Entry) -> SimulatedPowerMeter:
+        """The meters' channels follow the detectors. A lone simulated one has them all."""
+        meters, detectors = self.config.power_meters, self.config.wiring.detectors
+        alone = list(range(1, detectors + 1)) if len(meters) == 1 and meters[0].simulated else [1]
+        channels = [meter.driver_settings.get("channels", alone) for meter in meters]
+        place = int(entry.place[1])
+        first = sum(map(len, channels[:place]))
+        outputs = [min(first + k, detectors - 1) for k in range(len(channels[place]))]
+        return SimulatedPowerMeter(self.table, outputs, channels[place])
 
     def _turn_plate(self, rotator: Entry, mount_deg: float) -> None:
         if (plates := self.table.plates) and rotator.name in plates.angles_deg:

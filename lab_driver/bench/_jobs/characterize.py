@@ -1,6 +1,7 @@
 """The main job: measure, store, analyse and report."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,16 @@ from lab_driver._types import Matrix, Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
 from lab_driver.bench._assembly.protocols import TWO_PHOTON, ProtocolLike, Request, find_protocol
+from lab_driver.bench._jobs.ending import HeatersOff, ending_safely
 from lab_driver.bench._jobs.engine import Callback, run_plan
-from lab_driver.bench._jobs.run_folder import open_run, stored_job
-from lab_driver.errors import InputError, InstrumentError, RunError
+from lab_driver.bench._jobs.resuming import keep_scales, refuse_moved_actuators
+from lab_driver.bench._jobs.run_folder import job_to_resume, open_run
+from lab_driver.errors import InputError
 from lab_driver.formats._internal import PathLike
 from lab_driver.offline import Outcome
 from lab_driver.offline._internal import analyze_recording
-from lab_driver.plans._internal import require_positive
+from lab_driver.plans._internal import leave_out, require_positive
 from lab_driver.runs import LiveAnalysis, Recording, RunStore, Wiring, read_documents
-from lab_driver.runs._internal import log_files
 
 
 def characterize(
@@ -30,6 +32,8 @@ def characterize(
     *,
     protocol: ProtocolLike | None = None,
     resume: bool = False,
+    retake: Sequence[str] = (),
+    salvage: bool = False,
     target_error: float | None = None,
     time_budget_s: float | None = None,
     callbacks: Iterable[Callback] = (),
@@ -47,6 +51,11 @@ def characterize(
         By default that of the Bench or of the resumed run, or else two-photon.
     resume : bool
         Go on with the run in ``out``.
+    retake : sequence of str
+        On resuming, count these again: "scan 1,3", "input 2", "reference" or "dark". Their old
+        counts stay stored, and are left out.
+    salvage : bool
+        On resuming, use every intact line of a damaged run.
     target_error, time_budget_s : float, optional
         They take the place of the bench file's.
     callbacks : iterable of callable
@@ -56,16 +65,25 @@ def characterize(
     """
     goals = {"target_error": target_error, "time_budget_s": time_budget_s}
     require_positive(**goals)
-    before = stored_job(out) if resume and out else {}
-    if before.get("protocol") == "three-photon":
-        raise InputError(f"{out}: is a three-photon run, which the command three-photon resumes")
+    before = job_to_resume(out, resume, "characterize")
+    if retake and not resume:
+        raise InputError("only a run that is resumed has something to retake; add --resume")
     goals = {key: given or before.get(key) for key, given in goals.items()}
     asked = protocol and find_protocol(protocol).name
     with opened(bench, protocol or before.get("protocol", TWO_PHOTON)) as lab:
         for place, wanted in ((out, before.get("protocol")), ("the call", asked)):
             if wanted not in (None, lab.protocol):
                 raise InputError(f"{place}: its protocol is {wanted}, and not {lab.protocol}")
-        return measure(lab, out, resume=resume, goals=goals, callbacks=callbacks, progress=progress)
+        return measure(
+            lab,
+            out,
+            resume=resume,
+            retake=[retake] if isinstance(retake, str) else retake,
+            salvage=salvage,
+            goals=goals,
+            callbacks=callbacks,
+            progress=progress,
+        )
 
 
 def request_for(
@@ -82,8 +100,13 @@ def request_for(
 def protocol_plan(bench: Bench, request: Request) -> MsgGenerator[Any]:
     """Return the plan of the bench's protocol, with the actuators recorded before and after it."""
     require_parts(bench)
+    return with_baseline(bench, bench.procedure.plan(bench, request))
+
+
+def with_baseline(bench: Bench, plan: MsgGenerator[Any]) -> MsgGenerator[Any]:
+    """Return a plan that also records the rotators and heaters, before and after."""
     at_rest = (*bench.rotators.values(), *bench.actuators.values())
-    return bpp.baseline_wrapper(bench.procedure.plan(bench, request), list(dict.fromkeys(at_rest)))
+    return bpp.baseline_wrapper(plan, list(dict.fromkeys(at_rest)))
 
 
 def require_parts(bench: Bench) -> None:
@@ -115,16 +138,21 @@ def run_into(
     plan: MsgGenerator[Any],
     callbacks: Iterable[Callback],
     progress: Progress | None,
-) -> None:
-    """Run a plan that can be resumed, and say how if it fails."""
+) -> Any:
+    """Run a plan into a store, and return what the plan returns."""
     if bench.table and store.part > 1:
         bench.table.restart_noise(store.part)
-    try:
-        run_plan(plan, [store, *callbacks], progress=progress)
-    except (InstrumentError, RunError) as error:
-        kind = RunError if isinstance(error, RunError) else InstrumentError
-        advice = f"the data so far are kept; go on with --out {store.folder} --resume"
-        raise kind(f"{error}\n{advice}" if log_files(store.folder) else str(error)) from error
+    return run_plan(plan, [store, *callbacks], progress=progress)
+
+
+@contextmanager
+def running(
+    bench: Bench, out: PathLike | None, heaters_off: HeatersOff = "never", **how: Any
+) -> Iterator[RunStore]:
+    """Yield the store of a job that ends safely. ``how`` is passed to `open_run`."""
+    with open_run(bench.config, out, **how) as store, ending_safely(bench, store, heaters_off):
+        keep_scales(bench, store.folder)
+        yield store
 
 
 def measure(
@@ -132,6 +160,8 @@ def measure(
     out: PathLike | None,
     *,
     resume: bool = False,
+    retake: Sequence[str] = (),
+    salvage: bool = False,
     goals: Mapping[str, float | None] | None = None,
     callbacks: Iterable[Callback] = (),
     progress: Progress | None = None,
@@ -142,8 +172,13 @@ def measure(
     require_parts(bench)
     goals, callbacks = dict(goals or {}), list(callbacks)
     job = {"protocol": bench.protocol, **goals}
-    with open_run(bench.config, out, resume=resume, job=job, label=bench.protocol) as store:
+    with running(
+        bench, out, resume=resume, salvage=salvage, job=job, label=bench.protocol
+    ) as store:
         folder, sorting = store.folder, bench.procedure.sorting
+        refuse_moved_actuators(bench, folder)
+        if retake:
+            run_plan(leave_out(str(folder), retake), [store])
         for live in (callback for callback in callbacks if isinstance(callback, LiveAnalysis)):
             live.recording = Recording.replay(read_documents(folder), sorting)
         plan = protocol_plan(bench, request_for(bench, folder, **goals))

@@ -17,7 +17,8 @@ from lab_driver.devices._internal import named
 from lab_driver.errors import InputError
 
 _COUNT_S = 0.2
-_HIGHEST_RATE_HZ = 5e6
+# A detector that is dead for 20 ns after each click loses 1 % at this rate.
+_HIGHEST_RATE_HZ = 5e5
 _UNREACHABLE = (
     "check its power and cable, its address in the bench file, and that no other program holds it"
 )
@@ -91,6 +92,8 @@ def _probe(bench: Bench, entry: Entry, finding: Finding) -> None:
         finding.limits = f"{trace.wavelength_nm.min():.1f} to {trace.wavelength_nm.max():.1f} nm"
         if np.max(trace.intensity) >= trace.full_scale:
             finding.state, finding.advice = "saturated", "shorten exposure_s, or dim the light"
+    elif entry.kind == "power meter":
+        finding.state = "reads " + ", ".join(f"{w:.3g} W" for w in driver.read_power(_COUNT_S))
     elif entry.kind == "switch":
         selected = driver.read_selected()
         finding.state = f"at output {selected}" if selected else "parked"
@@ -126,7 +129,7 @@ def _probe_counter(driver: Any, finding: Finding) -> None:
             "check the detector's power, its cable and the trigger level"
         )
     elif max(rates_hz) > _HIGHEST_RATE_HZ:
-        finding.advice = "at this rate dead time distorts the counts: dim the source"
+        finding.advice = "at this rate a dead time of 20 ns loses over 1 % of the counts"
 
 
 def _probe_routes(bench: Bench, finding: Finding) -> None:

@@ -34,10 +34,12 @@ class Forecast:
     duration_s: float
     warnings: tuple[str, ...]
     detector_moves: int = 0
+    replugs: int = 0
 
     def __str__(self) -> str:
         counting, total = (timedelta(seconds=round(s)) for s in (self.counting_s, self.duration_s))
         moves = f"{self.detector_moves} moves of the detectors, " * bool(self.detector_moves)
+        moves += f"{self.replugs} re-plugs, " * bool(self.replugs)
         return (
             f"within limits: about {self.points} points, {moves}{counting} counting, {total} in all"
         )
@@ -77,11 +79,12 @@ def dry_run(
         most = f"up to {budget_s:g} s of counting" if budget_s else "without a time budget"
         warnings.append(f"this is the first pass; rounds then go on towards the target, {most}")
     moving_s = effort.points * (_OVERHEAD_S + envelope.fwhm_fs / (speed_fs_s or float("inf")))
-    routing_s = effort.routes * (_REPLUGGING_S if config.router.driver == "manual" else _OVERHEAD_S)
+    replugs = effort.routes * (config.router.driver == "manual")
+    routing_s = replugs * _REPLUGGING_S or effort.routes * _OVERHEAD_S
     others_s = effort.placements * _REPLUGGING_S + effort.turns * _TURNING_S
     duration_s = effort.counting_s + moving_s + routing_s + others_s
     return Forecast(
-        effort.points, effort.counting_s, duration_s, tuple(warnings), effort.placements
+        effort.points, effort.counting_s, duration_s, tuple(warnings), effort.placements, replugs
     )
 
 

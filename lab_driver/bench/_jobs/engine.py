@@ -1,7 +1,6 @@
 """Running a plan to its end, safely: stored first, stopped cleanly, and failing in plain words."""
 
 import logging
-import signal
 import sys
 import threading
 import time
@@ -18,6 +17,7 @@ from bluesky.run_engine import (  # type: ignore[attr-defined]
 from bluesky.utils import DuringTask, FailedStatus, MsgGenerator, RunEngineInterrupted
 
 from lab_driver._types import Progress
+from lab_driver.bench._jobs.signals import on_interruption
 from lab_driver.devices._internal import named
 from lab_driver.errors import LabDriverError, RunError
 from lab_driver.runs import LiveAnalysis, LiveFigure
@@ -69,16 +69,10 @@ class _Watch(DuringTask):
 
     @contextmanager
     def signals(self, engine: RunEngine) -> Iterator[None]:
-        """Turn Ctrl-C and SIGTERM into an abort, which stops the motion and closes the run."""
+        """Turn Ctrl-C and its like into an abort, which stops the motion and closes the run."""
         self.engine = engine
-        on_main_thread = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
-        before = [signal.signal(n, lambda *_: setattr(self, "interrupted", True)) for n in numbers]
-        try:
+        with on_interruption(lambda: setattr(self, "interrupted", True)):
             yield
-        finally:
-            for number, handler in zip(numbers, before, strict=True):
-                signal.signal(number, handler)
 
 
 @contextmanager

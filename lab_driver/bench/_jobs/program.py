@@ -1,7 +1,7 @@
 """The jobs on a programmable interferometer: set it, verify it, refine it and calibrate it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,18 +12,27 @@ from lab_driver._caveats import part_in_words, unfit, warn_all
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
-from lab_driver.bench._jobs.characterize import after_setting_plates, measure, require_whole_wiring
+from lab_driver.bench._jobs.characterize import (
+    after_setting_plates,
+    measure,
+    require_whole_wiring,
+    run_into,
+    running,
+)
 from lab_driver.bench._jobs.dry_run import rehearse
 from lab_driver.bench._jobs.engine import Callback, run_plan
-from lab_driver.bench._jobs.run_folder import open_run
+from lab_driver.bench._jobs.run_folder import job_to_resume
 from lab_driver.decomposition import Calibration, Circuit, Layout, decompose
 from lab_driver.decomposition._internal import Refiner
 from lab_driver.errors import InputError
 from lab_driver.formats import save_calibration
-from lab_driver.formats._internal import PathLike, matrix_to_json
+from lab_driver.formats._internal import PathLike, matrix_to_json, to_json, unused_paths
 from lab_driver.offline import Outcome
+from lab_driver.offline._internal import analyze_recording
 from lab_driver.plans import calibrate_actuators, set_elements
 from lab_driver.plans._internal import checked_moves
+from lab_driver.runs import Recording, read_documents
+from lab_driver.runs._internal import is_run
 
 _LEAST_REPLICATES = 200
 
@@ -93,10 +102,14 @@ def program(
     dry_run: bool = False,
     verify: bool = False,
     refine: int = 0,
+    resume: bool = False,
+    salvage: bool = False,
     callbacks: Iterable[Callback] = (),
     progress: Progress | None = None,
 ) -> Programmed:
     """Make a bench's interferometer perform a unitary.
+
+    If that fails or is interrupted, the heaters are turned off.
 
     Parameters
     ----------
@@ -112,10 +125,13 @@ def program(
     refine : int
         The most rounds of correcting and verifying again. They end once the target is within the
         error bars.
-    callbacks, progress
+    resume : bool
+        Go on with the run in ``out``: rounds that were finished are not measured again.
+    salvage, callbacks, progress
         As for `characterize`.
     """
-    callbacks = list(callbacks)
+    callbacks, before = list(callbacks), job_to_resume(out, resume, "program")
+    verify, refine = verify or before.get("verify", False), refine or before.get("refine", 0)
     with opened(bench) as lab:
         layout = _layout(lab)
         if np.shape(unitary) != (layout.modes, layout.modes):
@@ -134,18 +150,20 @@ def program(
             rehearse(lab)
         if dry_run:
             return done
-        job = {"target": matrix_to_json(circuit.unitary)}
-        with open_run(lab.config, out, job=job, label="program") as store:
-            done.run = store.folder
+        job: dict[str, Any] = {"target": matrix_to_json(circuit.unitary), "laws": _laws(actuators)}
+        _refuse_another_job(out, before, to_json(job | {"protocol": lab.protocol}))
+        job |= {"protocol": lab.protocol, "verify": verify, "refine": refine}
+        how = {"resume": resume, "salvage": salvage, "job": job, "label": "program"}
+        with running(lab, out, "on failure", **how) as store:
+            done.run, applied = store.folder, dict[str, float]()
 
-            def apply(settings: dict[str, float]) -> None:
-                plan = set_elements(
-                    list(actuators.values()), list(settings.values()), md=lab.metadata
-                )
-                run_plan(plan, [store, *callbacks])
-                done.settings = settings
+            def apply() -> None:
+                if applied != done.settings:
+                    values = list(done.settings.values())
+                    plan = set_elements(list(actuators.values()), values, md=lab.metadata)
+                    run_plan(plan, [store, *callbacks])
+                    applied.update(done.settings)
 
-            apply(settings)
             refiner, seen = None, done.verifications
             while (verify or refine) and len(seen) <= refine and not (seen and seen[-1].agrees):
                 if seen:
@@ -155,12 +173,37 @@ def program(
                         warn_all([f"the settings are not refined further, since {cause[0]}"])
                         break
                     refiner = refiner or Refiner(layout, circuit.unitary, result.internal)
-                    apply(refiner.correct(done.settings, result.unitary, result.replicates))
-                seen.append(_verify(lab, done, store.folder, callbacks, progress))
+                    done.settings = refiner.correct(
+                        done.settings, result.unitary, result.replicates
+                    )
+                folder = store.folder / f"verify-{len(seen)}"
+                if not _is_finished(folder):
+                    apply()
+                seen.append(_verify(lab, done, folder, callbacks, progress))
             best = max(seen, key=lambda each: each.fidelity, default=None)
             if best and best.interval[0] > seen[-1].interval[1]:
-                apply(best.settings)
+                done.settings = best.settings
+            apply()
         return done
+
+
+def _laws(actuators: dict[str, Any]) -> dict[str, list[float]]:
+    """Return what turns each setting into a drive, which a calibration changes."""
+    keys = ("offset_rad", "slope_rad_per_mw", "zero_deg")
+    return {
+        name: [getattr(actuator, key).get() for key in keys if hasattr(actuator, key)]
+        for name, actuator in actuators.items()
+    }
+
+
+def _refuse_another_job(out: PathLike | None, before: dict[str, Any], now: dict[str, Any]) -> None:
+    for key, what in (("target", "matrix"), ("laws", "calibration"), ("protocol", "protocol")):
+        if before.get(key, now[key]) != now[key]:
+            raise InputError(f"{out}: was begun with another {what}; give the same one to resume")
+
+
+def _is_finished(folder: Path) -> bool:
+    return (folder / "report.html").is_file()
 
 
 def _move(element: str, actuator: Any, target: float) -> Move:
@@ -175,13 +218,20 @@ def _verify(
     callbacks: list[Callback],
     progress: Progress | None,
 ) -> Verification:
-    outcome = measure(
-        bench,
-        folder / f"verify-{len(done.verifications)}",
-        callbacks=callbacks,
-        progress=progress,
-        bootstrap=max(bench.config.analysis.bootstrap or 0, _LEAST_REPLICATES),
-    )
+    bootstrap = max(bench.config.analysis.bootstrap or 0, _LEAST_REPLICATES)
+    if _is_finished(folder):
+        recording = Recording.replay(read_documents(folder), bench.procedure.sorting)
+        outcome = analyze_recording(recording, folder, out=None, bootstrap=bootstrap)
+        outcome = replace(outcome, report=folder / "report.html")
+    else:
+        outcome = measure(
+            bench,
+            folder,
+            resume=is_run(folder),
+            callbacks=callbacks,
+            progress=progress,
+            bootstrap=bootstrap,
+        )
     fidelity, *interval = outcome.result.fidelity(done.circuit.unitary)
     return Verification(done.settings, outcome, fidelity, (interval[0], interval[1]))
 
@@ -190,26 +240,38 @@ def calibrate(
     bench: Bench | BenchLike,
     out: PathLike | None = None,
     *,
+    resume: bool = False,
+    salvage: bool = False,
     callbacks: Iterable[Callback] = (),
     progress: Progress | None = None,
 ) -> tuple[Calibration, Path]:
-    """Calibrate a bench's actuators, and return the calibration and its file in the run folder."""
+    """Calibrate a bench's actuators, and return the calibration and its file in the run folder.
+
+    The heaters are off afterwards, however it ends. The arguments are as for `characterize`.
+    """
+    before = job_to_resume(out, resume, "calibrate")
     with opened(bench) as lab:
         layout, actuators = _layout(lab), lab.actuators
         if lab.router is None or lab.procedure.sorting.heralded:
             raise InputError(f"{lab.config.origin}: calibrating needs a [router] that is not fixed")
         require_whole_wiring(lab, "calibrating")
-        plan = calibrate_actuators(
-            lab.counter,
-            lab.router,
-            list(actuators.values()),
-            list(actuators),
-            layout.scheme,
-            internal_modes=layout.internal_modes,
-            dwell_s=lab.config.measurement.singles_s,
-            md=lab.metadata,
-        )
-        with open_run(lab.config, out, label="calibration") as store:
-            plan = after_setting_plates(lab, plan)
-            calibration = run_plan(plan, [store, *callbacks], progress=progress)
-            return calibration, save_calibration(calibration, store.folder / "calibration.json")
+        by_power = lab.config.measurement.singles == "power" or not lab.config.counter
+        detector = lab.power_meter if by_power and lab.config.power_meters else lab.counter
+        job = to_json({"laws": _laws(actuators)})
+        _refuse_another_job(out, before, job | {"target": None, "protocol": None})
+        how = {"resume": resume, "salvage": salvage, "job": job, "label": "calibration"}
+        with running(lab, out, "always", **how) as store:
+            plan = calibrate_actuators(
+                detector,  # type: ignore[arg-type]
+                lab.router,
+                list(actuators.values()),
+                list(actuators),
+                layout.scheme,
+                internal_modes=layout.internal_modes,
+                dwell_s=lab.config.measurement.singles_s,
+                resume_from=str(store.folder),
+                md=lab.metadata,
+            )
+            calibration = run_into(store, lab, after_setting_plates(lab, plan), callbacks, progress)
+            (path,) = unused_paths(store.folder, "calibration.json")
+            return calibration, save_calibration(calibration, path)

@@ -18,7 +18,7 @@ from lab_driver.formats._internal import (
     write_new_text,
 )
 from lab_driver.runs import RunStore
-from lab_driver.runs._internal import is_run, log_files, read_manifest
+from lab_driver.runs._internal import accept_damage, is_run, log_files, read_manifest
 
 # What may change between the parts of a run, since the light does not depend on it.
 _NOT_OPTICS = {
@@ -27,6 +27,7 @@ _NOT_OPTICS = {
     *("timeout_s", "move_timeout_s", "home_timeout_s", "sweep_timeout_s", "stall_s", "poll_s"),
     *("command_gap_s", "settle_s", "buffer_tags", "speedup", "limits", "limits_mm"),
     *("search_range_fs", "dwell_s", "singles_s", "repetitions", "sweeps", "align_s", "keep_tags"),
+    *("reconnect_s", "rehome", "backlash_mm", "tolerance_ma"),
 }
 
 
@@ -66,17 +67,22 @@ def open_run(
     folder: PathLike | None,
     *,
     resume: bool = False,
+    salvage: bool = False,
     job: Mapping[str, Any] | None = None,
     label: str = "run",
 ) -> RunStore:
     """Return the open store of a run folder that also holds the bench file."""
     if resume and folder is None:
         raise InputError("to resume, name the run's folder with --out")
+    if salvage and not resume:
+        raise InputError("only a run that is resumed can be salvaged; add --resume")
     path, optics = Path(folder or new_run_path(label)), optics_of(config)
     if is_run(path) and (resume or not log_files(path)):
         _refuse_changes(config, path, read_manifest(path).get("optics"), optics)
     store = RunStore(path, resume=resume, about={"job": to_json(job or {}), "optics": optics})
     try:
+        if salvage:
+            accept_damage(path)
         text = bench_text(config)
         kept = (file.read_text("utf-8", "replace") for file in path.glob("bench*.toml"))
         if text not in kept:
@@ -102,3 +108,19 @@ def _refuse_changes(
             f"{config.origin}: the optics have changed since the run in {folder} began: "
             f"{'; '.join(changes[:6])}. Restore the settings, or start a new run in another folder"
         )
+
+
+def job_to_resume(folder: PathLike | None, resume: bool, command: str) -> dict[str, Any]:
+    """Return what a run that is to be resumed was asked to do, unless another command began it."""
+    if not (resume and folder and is_run(folder)):
+        return {}
+    job = stored_job(folder)
+    if "target" in job:
+        theirs = "program"
+    elif "protocol" not in job:
+        theirs = "calibrate" if "optics" in read_manifest(folder) else command
+    else:
+        theirs = "three-photon" if job["protocol"] == "three-photon" else "characterize"
+    if theirs != command:
+        raise InputError(f"{folder}: is a {theirs} run, which the command {theirs} resumes")
+    return job

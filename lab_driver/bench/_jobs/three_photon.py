@@ -14,12 +14,16 @@ from lab_driver.bench._jobs.characterize import (
     require_parts,
     require_whole_wiring,
     run_into,
+    running,
+    with_baseline,
 )
 from lab_driver.bench._jobs.engine import Callback
-from lab_driver.bench._jobs.run_folder import open_run, stored_job
+from lab_driver.bench._jobs.resuming import refuse_moved_actuators
+from lab_driver.bench._jobs.run_folder import job_to_resume
 from lab_driver.errors import InputError
 from lab_driver.formats._internal import PathLike, to_json
 from lab_driver.plans import scan_three_photons
+from lab_driver.plans._internal import require_duration
 from lab_driver.runs._internal import check_size
 
 
@@ -32,6 +36,7 @@ def measure_three_photons(
     points: int | None = None,
     dwell_s: float | None = None,
     resume: bool = False,
+    salvage: bool = False,
     callbacks: Iterable[Callback] = (),
     progress: Progress | None = None,
 ) -> Path:
@@ -44,15 +49,16 @@ def measure_three_photons(
         What the run will be compared with, so that a wrong size is refused before it begins.
     inputs, points, dwell_s : optional
         As for `lab_driver.plans.scan_three_photons`. A resumed run keeps its own.
-    out, resume, callbacks, progress
+    out, resume, salvage, callbacks, progress
         As for `characterize`.
     """
+    require_duration(dwell_s=dwell_s)
     ports = None if inputs is None else list(inputs)
     given = to_json({"inputs": ports, "points": points, "dwell_s": dwell_s})
     job: dict[str, Any] = {"protocol": "three-photon"} | {
         k: v for k, v in given.items() if v is not None
     }
-    if resume and out and (before := stored_job(out)):
+    if before := job_to_resume(out, resume, "three-photon"):
         if changed := [key for key in job if before.get(key) != job[key]]:
             raise InputError(f"{out}: was begun with other {changed[0]}; leave that out to resume")
         job = before
@@ -63,7 +69,10 @@ def measure_three_photons(
             check_size(matrix, lab.config.modes, job.get("inputs", range(3)))
             warn_all(unfit(matrix))
         settings = lab.config.scattershot
-        with open_run(lab.config, out, resume=resume, job=job, label="three-photon") as store:
+        with running(
+            lab, out, resume=resume, salvage=salvage, job=job, label="three-photon"
+        ) as store:
+            refuse_moved_actuators(lab, store.folder)
             options: dict[str, Any] = {key: job[key] for key in given if key in job}
             plan = scan_three_photons(
                 *heralded_devices(lab, store.folder),
@@ -75,5 +84,6 @@ def measure_three_photons(
                 md=lab.metadata,
                 **options,
             )
+            plan = with_baseline(lab, plan)
             run_into(store, lab, after_setting_plates(lab, plan), callbacks, progress)
             return store.folder

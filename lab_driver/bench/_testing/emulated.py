@@ -15,14 +15,16 @@ from lab_driver.bench._assembly.polarization_settings import polarization_sectio
 from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.bench._assembly.simulated import SimulatedInstruments
 from lab_driver.bench._testing.simulated import with_sections
-from lab_driver.devices.drivers._internal import STAND_INS, driver_keys
+from lab_driver.devices.drivers._internal import LIBRARIES, STAND_INS, driver_keys
 from lab_driver.errors import InputError
 from lab_driver.formats._internal import PathLike, write_new_text
 from lab_driver.simulators.emulators import Server
 from lab_driver.simulators.emulators._internal import (
     BUSES,
     MODELS,
+    PICOQUANT,
     Faults,
+    PicoQuantFake,
     SwabianFake,
     Transport,
     behind_wire,
@@ -103,7 +105,7 @@ class EmulatedBench:
         by_port: dict[str, list[Entry]] = defaultdict(list)
         for entry in config.instruments():
             driver = entry.settings.driver
-            if driver not in (*MODELS, "swabian"):
+            if driver not in (*MODELS, *PICOQUANT, "swabian"):
                 raise InputError(f"{config.origin}: {entry.name}: {driver!r} has no emulator")
             shared = entry.settings.driver_settings["resource"] if driver in BUSES else entry.name
             by_port[shared].append(entry)
@@ -134,6 +136,11 @@ class EmulatedBench:
             address = {"serial": f"emulated-{uuid.uuid4().hex[:8]}"}
             emulator = STAND_INS[address["serial"]] = SwabianFake(members[0][0])
             self._cleanup.callback(STAND_INS.pop, address["serial"])
+        elif model in PICOQUANT:
+            address = {"serial": uuid.uuid4().hex[:7]}
+            emulator = PicoQuantFake(members[0][0], model, address["serial"])
+            LIBRARIES[address["serial"]] = emulator
+            self._cleanup.callback(LIBRARIES.pop, address["serial"])
         else:
             emulator = wired = behind_wire(model, members, _SPEEDUP)
             server = Server(wired, "tcp" if model == "ocean" else transport)
@@ -150,10 +157,10 @@ class EmulatedBench:
 
     def write(self, path: PathLike) -> Path:
         """Write `content` as a bench file, for another process."""
-        if any(isinstance(emulator, SwabianFake) for emulator in self.emulators.values()):
+        if any(isinstance(each, SwabianFake | PicoQuantFake) for each in self.emulators.values()):
             raise InputError(
-                f"{self._config.origin}: a Swabian tagger has no wire, and is emulated only within "
-                "one process: use lab_driver.bench.EmulatedBench"
+                f"{self._config.origin}: a Swabian or PicoQuant tagger has no wire, and is "
+                "emulated only within one process: use lab_driver.bench.EmulatedBench"
             )
         return write_new_text(path, tomli_w.dumps(self.content))
 
