@@ -83,10 +83,10 @@ def bulk(folder):
     return result, rms(miss, sigma), rms(miss)
 
 
-def fourier(folder):
+def fourier(folder, **options):
     """Return the result, and the rms of its visibilities' misses."""
     counts = read_count_tables(folder)
-    result, given = analyze(counts, bootstrap=0), counts.visibilities
+    result, given = analyze(counts, bootstrap=0, **options), counts.visibilities
     return result, rms(
         given.visibility - predicted_visibilities(result, given.inputs, given.outputs)
     )

@@ -1,11 +1,13 @@
 """Matrices, faults and an independent Cramér-Rao bound, for tests and benchmarks."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag, expm, hadamard
 from scipy.stats import ortho_group
 
+from lab_driver.characterization import Singles, Visibilities
 from lab_driver.optics import align, haar_unitary, rescale
 from lab_driver.simulators import lossy_matrix, simulate_counts
 
@@ -194,7 +196,7 @@ HARDSHIPS = ("one delay", "two delays", "three delays", "few counts", "dead port
 
 
 def hard_counts(hardship, seed, modes):
-    """Return a true matrix and counts that barely fix it; every other seed on the ordinary bench."""
+    """Return a true matrix and counts that barely fix it; odd seeds have the ordinary flaws."""
     rng = np.random.default_rng([seed, 1])
     options = {"flaws": "ordinary"} if seed % 2 else {}
     if hardship == "few counts":
@@ -209,3 +211,29 @@ def hard_counts(hardship, seed, modes):
         "three delays": [rng.integers(0, 16), 20, rng.integers(25, 41)],
     }
     return truth, at_delays(counts, *points[hardship]) if hardship in points else counts
+
+
+def as_powers(counts, noise, seed=0):
+    """Return the singles as readings of other detectors, with this relative noise."""
+    rng = np.random.default_rng(seed)
+    meters = rng.uniform(0.7, 1, counts.modes)
+    readings = [1e-9 * s.counts.sum(axis=0) * meters for s in counts.singles]
+    singles = tuple(
+        Singles(s.input, (power * rng.normal(1, noise, len(power)))[None], power=True)
+        for s, power in zip(counts.singles, readings, strict=True)
+    )
+    return replace(counts, singles=singles)
+
+
+def as_visibilities(counts, matrix, sigma, gamma=0.95, with_errors=True, seed=0):
+    """Return visibilities of all pairs of ports in place of the scans, from permanents."""
+    pairs = list(itertools.combinations(range(len(matrix)), 2))
+    ports = np.array(list(itertools.product(pairs, pairs)))
+    values = []
+    for inputs, outputs in ports:
+        (p, q), (r, s) = matrix[np.ix_(outputs, inputs)]
+        values.append(gamma * (1 - abs(p * s + q * r) ** 2 / (abs(p * s) ** 2 + abs(q * r) ** 2)))
+    values = np.random.default_rng(seed).normal(values, sigma)
+    errors = np.full(len(values), sigma) if with_errors else None
+    given = Visibilities(ports[:, 0], ports[:, 1], values, errors)
+    return replace(counts, scans=(), spectra=(), calibration=None, visibilities=given)
