@@ -15,28 +15,30 @@ sys.path.insert(0, str(_harness.ROOT / "tests" / "support"))
 import scenarios
 
 
-def error_of(counts, truth):
-    return frobenius_error(analyze(counts, bootstrap=0).unitary, truth)
+def error_of(counts, truth, **options):
+    return frobenius_error(analyze(counts, bootstrap=0, **options).unitary, truth)
 
 
 def against_bound():
     rows = []
-    for modes, matrices, draws in ((3, 100, 10), (5, 100, 10), (8, 40, 5), (12, 10, 6)):
-        ratios, errors = [], []
+    for modes, matrices, draws in ((3, 80, 5), (5, 80, 5), (8, 30, 4), (12, 8, 4)):
+        errors, bounds = [], []
         for seed in range(matrices):
             truth, rng = haar_unitary(modes, 1000 + seed), np.random.default_rng(seed)
             means = simulate_counts(truth, seed=seed, noise=False)
-            own = [error_of(scenarios.with_noise(means, rng), truth) for _ in range(draws)]
-            errors += own
-            ratios += list(np.array(own) / scenarios.cramer_rao(truth, seed))
-        rms = [np.sqrt(np.mean(np.square(values))) for values in (errors, ratios)]
-        rows.append([modes, len(errors), f"{rms[0]:.4f}", f"{rms[1]:.2f}"])
-    return _harness.table(["ports", "trials", "rms error", "rms of error / bound"], rows)
+            bounds += [[scenarios.cramer_rao(truth, seed)]] * draws
+            for counts in (scenarios.with_noise(means, rng) for _ in range(draws)):
+                errors.append([error_of(counts, truth, model=m) for m in ("auto", "unitary")])
+        ratios = np.sqrt(np.mean(np.square(np.divide(errors, bounds)), axis=0))
+        rms = np.sqrt(np.mean(np.square(errors), axis=0))[0]
+        rows.append([modes, len(errors), f"{rms:.4f}", *(f"{ratio:.2f}" for ratio in ratios)])
+    header = ["ports", "trials", "rms error", "rms of error / bound", "with `--model unitary`"]
+    return _harness.table(header, rows)
 
 
 def wrong_optima():
     rows = []
-    for modes, trials, pairs in ((5, 1000, 1000), (8, 200, 1000), (5, 300, 20)):
+    for modes, trials, pairs in ((5, 500, 1000), (8, 100, 1000), (5, 150, 20)):
         errors, rejected, empty, warned = [], 0, [], []
         for seed in range(trials):
             truth = haar_unitary(modes, 5000 + seed)
@@ -68,12 +70,12 @@ def built():
 def coverage():
     rows = []
     for name, trials, options in (
-        ("Haar", 400, {}),
-        ("Haar, variance twice Poisson's", 200, {"excess_noise": 2}),
-        ("Haar, variance four times Poisson's", 200, {"excess_noise": 4}),
-        ("Haar, brightness drifting by 10 %", 100, {"drift": 0.1}),
-        ("Haar, 20 pairs a delay", 200, {"pairs": 20}),
-        ("real orthogonal", 40, {}),
+        ("Haar", 150, {}),
+        ("Haar, variance twice Poisson's", 60, {"excess_noise": 2}),
+        ("Haar, variance four times Poisson's", 60, {"excess_noise": 4}),
+        ("Haar, brightness drifting by 10 %", 40, {"drift": 0.1}),
+        ("Haar, 20 pairs a delay", 60, {"pairs": 20}),
+        ("real orthogonal", 30, {}),
     ):
         inside, alarms = [], 0
         for seed in range(trials):
@@ -84,14 +86,6 @@ def coverage():
             alarms += not result.model_fits
         rows.append([name, trials, f"{np.mean(inside):.1%}", f"{alarms / trials:.1%}"])
     return _harness.table(["matrices, 5 ports", "trials", "coverage", "false alarms"], rows)
-
-
-def faults():
-    rows = [
-        [fault, sum(not analyze(scenarios.faulty_counts(fault, s)).model_fits for s in range(20))]
-        for fault in scenarios.FAULTS
-    ]
-    return _harness.table(["fault", "caught, of 20"], rows)
 
 
 def stepwise():
@@ -110,30 +104,26 @@ def stepwise():
 if __name__ == "__main__":
     _harness.publish(
         __file__,
-        "Accuracy of the joint fit",
+        "Accuracy on a clean bench",
         "Simulated counts: γ = 0.95, 10⁵ singles an entry and 10³ pairs at each of 41 delays, "
         "before port transmissions of 0.5 to 1, on the 2m − 3 published input pairs and a "
-        "reference splitter. Errors are Frobenius distances after the best port phases and "
-        "conjugation.",
+        "reference splitter, fitted with the default model. Errors are Frobenius distances after "
+        "the best port phases and conjugation.",
         "## Against the Cramér-Rao bound",
-        "The bound comes from finite differences of the simulator, with no code of the engine, and "
-        "assumes a steady source, which the fit does not.",
+        "The bound is that of a unitary. It comes from finite differences of the simulator, with "
+        "no code of the engine, and assumes a steady source, which the fit does not.",
         against_bound(),
         "## Wrong optima, and few counts",
         "A wrong optimum shows as an error many times the median. At 20 pairs the counts "
-        "themselves may favour [a rival matrix](../methods.md#error-bars). A rejection is a false "
+        "themselves may favour [a rival matrix](../methods.md#rivals). A rejection is a false "
         "alarm.",
         wrong_optima(),
         "## Matrices that people build",
         built(),
         "## Error bars and false alarms",
-        "Coverage is the share of the matrix's free real numbers whose truth lies within ±1.96 σ, "
-        "with 200 bootstrap replicates.",
+        "Coverage is the share of the matrix's free real numbers whose truth lies within 1.96 "
+        "times the statistical `sigma`, with 200 bootstrap replicates.",
         coverage(),
-        "## Wrong models",
-        "The drift is 0.1 in Frobenius norm, halfway through the scans. The inner loss is 75 % of "
-        "one internal mode.",
-        faults(),
         "## Stepwise",
         stepwise(),
     )

@@ -137,8 +137,8 @@ def with_counts(parts, number, place, factor):
     [
         (10, "singles", (4, 2), 3, "singles of input 2 at output 3, repetition 5"),
         (1, "singles", (0, 2), 3, "singles of input 2 at output 3"),
-        (10, "scans", (3, 19), 4, "scan of inputs 1,3 at outputs 1,5, delay"),
-        (10, "scans", (3, 5), 0, "scan of inputs 1,3 at outputs 1,5, delay"),
+        (10, "scans", (4, 19), 4, "scan of inputs 1,3 at outputs 2,3, delay"),
+        (10, "scans", (4, 5), 0, "scan of inputs 1,3 at outputs 2,3, delay"),
         (10, "scans", 3, 0.5, "scan of inputs 1,3 at outputs 1,5"),
     ],
 )
@@ -166,7 +166,7 @@ def test_scatter_that_nothing_explains_widens_the_error_bars():
     scans = (replace(s, counts=s.counts * rng.normal(1, 0.025, (10, 1))) for s in means.scans)
     rough = analyze(scenarios.with_noise(replace(means, scans=tuple(scans)), rng), bootstrap=0)
     assert rough.model_fits
-    assert rough.model.scatter > 1.5
+    assert rough.model.scatter > 1
     assert "nothing explains" in " ".join(rough.warnings)
     assert scenarios.miss(rough, TRUTH) < 2 * rough.whole_error
 

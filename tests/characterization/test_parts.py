@@ -91,11 +91,11 @@ def test_the_optimizer_says_whether_it_converged():
 
 def test_a_fit_that_did_not_converge_is_not_to_be_used(monkeypatch):
     from lab_driver.characterization import analyze
-    from lab_driver.characterization._choice import search, solution
+    from lab_driver.characterization._choice import rivals, search, solution
 
-    for module in (search, solution):
+    for module in (rivals, search, solution):
         monkeypatch.setattr(
-            module, "maximize", lambda model, state, **_: maximize(model, state, rounds=1)
+            module, "maximize", lambda model, state, **_: maximize(model, state, rounds=0)
         )
     result = analyze(replace(COUNTS, calibration=None), bootstrap=0, model="unitary")
     assert not result.model.converged

@@ -59,6 +59,7 @@ def fit_all(
             break
         choice = _Choice(rest, choice.calibration, name, envelopes.stretched)
         solution = choice.solve()
+    solution = choice.curve_by_curve(solution) or solution
     if reference:
         reference = _like(reference, solution)
         trusted = name == "unitary" or probability(reference) > 1e-5
@@ -138,7 +139,6 @@ class _Choice:
             solution = self.tune(search.first(self.strict.with_widths(self.generous)))
             if self.name != "unitary" and self._unusual(solution):
                 solution = self._reconsidered(solution, True)
-        solution = self._curve_by_curve(solution) or solution
         if moved := search.with_dips_checked(solution):
             solution = self.tune(search.again(moved) if search.plain else moved)
         return solution
@@ -170,11 +170,16 @@ class _Choice:
 
     def _reconsidered(self, solution: Solution, thorough: bool) -> Solution:
         other = self.search.second_opinion(solution, thorough)
-        if thorough and self.search.plain:
+        # Far from a unitary, unitaries are poor starts.
+        if (
+            thorough
+            and self.search.plain
+            and solution.model.parameters.widths["loss"] < 2 * self.generous["loss"]
+        ):
             other = self.search.again(other)
         return self.tune(other) if other.fit.deviance < solution.fit.deviance - 0.5 else other
 
-    def _curve_by_curve(self, solution: Solution) -> Solution | None:
+    def curve_by_curve(self, solution: Solution) -> Solution | None:
         """Return a fit with a brightness for each curve, if only that explains the counts."""
         scans = [block for block in self.problem.blocks if block.is_scan]
         if not self.search.plain or any(

@@ -65,15 +65,26 @@ def _bad_pair_of_detectors(solution: Solution) -> _Found | None:
         )
         for each in (term.counts, found.mean)
     )
-    chi2 = (seen - expected) ** 2 / expected.clip(1)
-    worst = divmod(int(chi2.argmax()), rows)
-    if term.paired.sum() < 2 or not _stands_alone(chi2, int(np.count_nonzero(expected)) - rows):
+    lit = np.flatnonzero((expected > 100) & (seen > 0))
+    if term.paired.sum() < 2 or len(lit) < rows + 4:
         return None
+    excess, root = np.log(seen[lit] / expected[lit]), np.sqrt(expected[lit])
+    suspect = int(np.abs(excess * root).argmax())
+    # The detectors' efficiencies have taken up some of it, so they are fitted again without it.
+    design = np.column_stack(
+        [np.eye(rows)[lit // rows] + np.eye(rows)[lit % rows], lit == lit[suspect]]
+    )
+    effects = np.linalg.lstsq(design * root[:, None], excess * root, rcond=None)[0]
+    left = np.sum(((excess - design @ effects) * root) ** 2)
+    noise = max(1.0, left / (len(lit) - rows - 1))
+    if np.sum((excess * root) ** 2) - left < 2 * _SIGMAS**2 * noise or abs(effects[-1]) < 0.05:
+        return None
+    worst = divmod(int(lit[suspect]), rows)
     own = {n: (np.sort(b.outputs) == worst).all(axis=1) for n, b in enumerate(term.blocks)}
     first, second = (solution.problem.ports.outputs[row] + 1 for row in worst)
     return own, (
         f"the coincidences of outputs {first},{second}, which are "
-        f"{(seen / expected.clip(1))[chi2.argmax()]:.2f} times what they should be; check the "
+        f"{np.exp(effects[-1]):.2f} times what they should be; check the "
         "delay between those detectors against the window"
     )
 

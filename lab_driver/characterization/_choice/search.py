@@ -13,7 +13,7 @@ from lab_driver.characterization._choice.goodness import SUSPICIOUS, probability
 from lab_driver.characterization._choice.solution import Solution, known_outputs
 from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._data.problem import Problem
-from lab_driver.characterization._dip import Dips, fit_depths, trial_zeros
+from lab_driver.characterization._dip import Dips, dip_evidence, fit_depths, trial_zeros
 from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.optimizer import maximize
 from lab_driver.characterization._fit.parameters import State
@@ -54,8 +54,13 @@ class Search:
         self._unseen = np.flatnonzero(problem.significance <= _SEEN_SIGMAS)
         widths = [block.envelope.fwhm_fs for block in problem.blocks if block.envelope]
         zeros_fs = problem.zeros_fs.copy()
+        self._silent = self._unseen
+        if 2 * len(self._unseen) >= len(zeros_fs) > 0:
+            # Where most dips are too faint to be seen alone, they may still show together.
+            zeros_fs[self._unseen] = _common_zeros(problem)[self._unseen]
+            self._silent = self._unseen[:0]
         # A scan without a visible dip must not vote for phases of ±π/2.
-        zeros_fs[self._unseen] += _FAR_FWHM * min(widths, default=1.0)
+        zeros_fs[self._silent] += _FAR_FWHM * min(widths, default=1.0)
         self._guess: State = {"zero": zeros_fs, "efficiency": _centred(efficiency)}
 
     def _dips(self, solution: Solution | None) -> list[tuple[Block, Dips]]:
@@ -63,7 +68,7 @@ class Search:
         zeros_fs, found = (solution.fit.state if solution else self._guess).get("zero"), []
         counts = solution.counts if solution else None
         for number, block in enumerate(counts[0].blocks if counts else self.problem.blocks):
-            if block.envelope and block.timing == "scanned" and block.pair not in self._unseen:
+            if block.envelope and block.timing == "scanned" and block.pair not in self._silent:
                 assert zeros_fs is not None
                 curves = block.curves
                 if counts and block.brightness == "point":
@@ -95,7 +100,8 @@ class Search:
         fit = maximize(model, model.start(shaken, self._guess | known), rounds=rounds)
         if not len(self._unseen):
             return fit
-        return maximize(model, _place_dips(model, fit, self._unseen), rounds=rounds)
+        placed = maximize(model, _place_dips(model, fit, self._unseen), rounds=rounds)
+        return min(placed, fit, key=lambda each: each.deviance)
 
     def first(self, model: Likelihood) -> Solution:
         """Return the best maximum that the first starts lead to."""
@@ -187,7 +193,7 @@ class Search:
         parts, priors, light = [], list[list[float]](), amplitude**2 * efficiency[:, None]
         gamma = min(self.calibration.value, 1.0)
         for block in self.problem.blocks:
-            if not block.envelope or block.pair in self._unseen:
+            if not block.envelope or block.pair in self._silent:
                 continue
             (a, b), (i, j), peak = block.inputs, block.outputs.T, block.envelope.peak
             direct, crossed = light[i, a] * light[j, b], light[j, a] * light[i, b]
@@ -218,7 +224,11 @@ class Search:
         )  # type: ignore[call-arg]
 
     def _unitary_starts(self, solution: Solution) -> Iterator[Matrix]:
-        modes, rng, loops = len(self._amplitude), self.rng, self._loops(solution)
+        modes, rng, loops = (
+            len(self._amplitude),
+            self.rng,
+            self._loops(None if len(self._unseen) > len(self._silent) else solution),
+        )
         yield from (unitary for _, unitary in beam.candidates(self._amplitude, loops)[:3:2])
         for attempt in range(min(60, 3000 // modes**2)):
             if attempt % 3 == 0:
@@ -236,7 +246,9 @@ class Search:
         """Try other unitaries until the counts fit, or the same maximum keeps coming back."""
         best, returns, ends = solution, 0, [solution.fit]
         for unitary in self._unitary_starts(solution):
+            # A wrong matrix puts faint dips on noise, where they would hold every later start.
             known = {name: best.fit.state[name] for name in ("zero",) if name in best.fit.state}
+            known = {} if len(self._unseen) > len(self._silent) else known
             fit = self._climb(best.model, unitary, known, rounds=60)
             ends.append(fit)
             gain = best.fit.deviance - fit.deviance
@@ -262,6 +274,17 @@ class Search:
         predicted = model.evaluate(state | {"gamma": state["gamma"].clip(0.5)})
         fit = maximize(model, _place_dips(model, predicted, doubtful))
         return replace(solution, fit=fit) if fit.deviance < solution.fit.deviance - 0.5 else None
+
+
+def _common_zeros(problem: Problem) -> Floats:
+    """Return each pair's zero of delay, if all lie equally far from the middles of their scans."""
+    scans = [(b, b.envelope) for b in problem.blocks if b.envelope and b.timing == "scanned"]
+    middles = np.zeros(len(problem.zeros_fs))
+    for block, _ in scans:
+        middles[block.pair] = np.median(block.curves.delay_fs)
+    offsets = np.linspace(-0.3, 0.3, 31) * min(np.ptp(block.curves.delay_fs) for block, _ in scans)
+    evidence = sum(dip_evidence(b.curves, shape, middles[b.pair] + offsets) for b, shape in scans)
+    return middles + offsets[np.argmax(evidence)]
 
 
 def _centred(efficiency: Floats) -> Floats:

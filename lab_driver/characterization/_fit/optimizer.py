@@ -1,5 +1,7 @@
 """The one loop that maximizes a likelihood: Levenberg and Marquardt's damped scoring."""
 
+import math
+
 from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.parameters import State
@@ -11,7 +13,7 @@ _NEAR_ENOUGH = 0.05
 
 def maximize(model: Likelihood, state: State, tolerance: float = 1e-3, rounds: int = 200) -> Fit:
     """Return the nearest maximum. Its ``converged`` is false if the rounds ran out on the way."""
-    fit, damping, slow, gain = model.evaluate(state), 1e-4, 0, 0.0
+    fit, damping, slow, gain = model.evaluate(state), 1e-4, 0, math.inf
     for _ in range(rounds):
         slopes = model.slopes(fit)
         score, information = model.score(fit, slopes), Information(slopes, model.parameters)
