@@ -1,16 +1,19 @@
 """Two polarizations on each path, reached through waveplates."""
 
+import json
+import tomllib
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from benches import QUICK, quick_bench, record, with_plates
 
-from lab_driver import bench
+from lab_driver import bench, formats
 from lab_driver.bench._jobs.engine import run_plan
-from lab_driver.errors import InputError
+from lab_driver.errors import InputError, RunError
 from lab_driver.optics import frobenius_error
-from lab_driver.runs import Recording, Setting
+from lab_driver.optics import haar_unitary
+from lab_driver.runs import Recording, Setting, read_documents
 from lab_driver.simulators import SimulatedCounter, SimulatedPatternCounter, SimulatedTagger
 
 ERRORS = {"plate_zero_error_deg": 1.0, "retardance_error": 0.01}
@@ -47,6 +50,10 @@ def powers(block, table):
             for k, d in enumerate(block.optics.detectors)
         ]
     )
+
+
+def true_error(result, table):
+    return frobenius_error(result.matrix, table.matrix, internal=2)
 
 
 def misfit(measurements, table):
@@ -207,5 +214,56 @@ def test_the_table_carries_polarization_behind_the_wires():
     content = bench.wired_bench(4, internal=2, measurement=QUICK | {"calibrate": False})
     content["simulation"] |= ERRORS
     with bench.EmulatedBench(content) as served:
-        measurements = record(served.content)[0].measurements()
-        assert 0.6 < misfit(measurements, served.table) < 1.5
+        recording = record(served.content)[0]
+    assert 0.6 < misfit(recording.measurements(), served.table) < 1.5
+    result = recording.analyze(bootstrap=0)
+    assert true_error(result, served.table) < 2 * result.whole_error < 0.1
+
+
+def test_the_demo_finds_the_matrix_and_not_its_conjugate(cli):
+    import h5py
+
+    found = cli("demo", "--modes", 4, "--internal", 2, "--out", "run", "--json").json
+    matrix, truth = (np.array(found[k]["real"]) + 1j * np.array(found[k]["imag"]) for k in ("matrix", "truth"))
+    assert found["internal"] == formats.load_result("run").internal == 2 and found["model_fits"]
+    assert np.linalg.norm(matrix - truth) < 0.02
+    with bench.Bench("run/bench.toml") as lab:
+        assert frobenius_error(matrix, lab.table.matrix, internal=2) < 0.02
+    assert "cannot say how the waveplates stood" in cli("export", "run", "tables").err
+    assert cli("export", "run", "all.nxs").code == 0
+    with h5py.File("all.nxs") as file:
+        (source,) = json.loads(file["entry/singles_2/optics"][()])["sources"]
+    assert (source["path"], source["plates"][0]["name"]) == (2, "input2_a")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("protocol", ["two-photon", "scattershot"])
+def test_a_run_towards_a_target_is_cut_off_and_resumed(tmp_path, protocol):
+    content, events = polarized(**ERRORS), []
+
+    def cut_off(name, document):
+        events.append(name)
+        if len(events) == 110:
+            raise RunError("cut off")
+
+    goal = {"protocol": protocol, "target_error": 0.004}
+    with pytest.raises(RunError, match="cut off"):
+        bench.characterize(content, tmp_path, callbacks=[cut_off], **goal)
+    with bench.Bench(content, protocol=protocol) as lab:
+        result = bench.characterize(lab, tmp_path, resume=True).result
+    keys = [point.key for point in Recording.replay(read_documents(tmp_path)).points]
+    assert len(set(keys)) == len(keys)
+    assert 0.002 < result.error < 0.004 and true_error(result, lab.table) < 2 * result.whole_error
+
+
+@pytest.mark.slow
+def test_refining_through_waveplates_also_mends_the_phases_between_h_and_v(tmp_path):
+    file = bench.write_bench_file(tmp_path / "b.toml", programmable="spatial-internal", internal=2)
+    content, target = tomllib.loads(file.read_text("utf-8")), haar_unitary(4, 1)
+    content["measurement"] |= {"calibrate": False, "singles_s": 5, "dwell_s": 4}
+    with bench.Bench(content) as lab:
+        done = bench.program(lab, target, tmp_path / "run", refine=3)
+        error = frobenius_error(lab.table.unitary, target, internal=2)
+    first, *_, last = done.verifications
+    assert 0.9 < first.fidelity < 0.999 < last.fidelity
+    assert error < 0.1 * np.sqrt(8 * (1 - first.fidelity))
