@@ -16,6 +16,7 @@ from lab_driver.optics import Envelope
 from lab_driver.plans._by_hand_stubs import Quota
 from lab_driver.plans._compute_stubs import compute
 from lab_driver.plans._effort import Pass
+from lab_driver.plans._placement_check import unmoved
 from lab_driver.plans._replugs import in_fewest_moves
 from lab_driver.plans._schedule import scan_states, singles_states
 from lab_driver.plans._session import Session
@@ -113,9 +114,18 @@ class FirstPass:
             session.expected_s = max(session.expected_s, session.counted_s + wave_s)
             # Each wave of scans begins where the detectors stand.
             placements = placements[::-1]
+            put_off = []
             for placement in placements:
                 for pair in self._in_order(pairs):
-                    yield from self._scan(pair, placement, envelope)
+                    # A dip that does not show at once at these outputs may do so at the next.
+                    if len(placements) > 1 and not (
+                        yield from self._find(pair, placement, envelope, patient=False)
+                    ):
+                        put_off.append((pair, placement))
+                    else:
+                        yield from self._scan(pair, placement, envelope)
+            for pair, placement in reversed(put_off):
+                yield from self._scan(pair, placement, envelope)
 
     def _in_order(self, pairs: list[Pair]) -> list[Pair]:
         """Choose each pair's route; by hand, so that few fibres move."""
@@ -146,6 +156,9 @@ class FirstPass:
                 yield from take_singles(session, setting, repetitions, singles_s)
                 if self.quota:
                     yield from self.quota.fill_singles(session, setting, len(every))
+        for before, after in itertools.pairwise(wiring.placements):
+            for doubt in unmoved(session.passed, wiring, before, after):
+                yield from session.note(doubt)
         dark = [point for point in session.passed if point.step == DARK]
         for port in wiring.inputs:
             if not is_lit(self._singles(port), dark):
@@ -185,22 +198,30 @@ class FirstPass:
             return [pair for pair in pairs if hub in pair]
         return [(a, b) for a, b in pairs if shares[a] @ shares[b] > _LEAST_OVERLAP] or pairs[:1]
 
-    def _scan(self, pair: Pair, placement: Placement, envelope: Envelope) -> MsgGenerator[None]:
-        session, wiring, times = self.session, self.wiring, self.times
-        route = self.routes[pair]
-        settings = [
-            Setting.of(route, {**states, **wiring.placing(placement)})
-            for states in scan_states(wiring, pair)
-        ]
+    def _settings(self, pair: Pair, placement: Placement) -> list[Setting]:
+        placed = self.wiring.placing(placement)
+        states = scan_states(self.wiring, pair)
+        return [Setting.of(self.routes[pair], {**each, **placed}) for each in states]
+
+    def _find(
+        self, pair: Pair, placement: Placement, envelope: Envelope, patient: bool
+    ) -> MsgGenerator[bool]:
+        """Search for a pair's dip if that is still to do, and return whether its place is known."""
         overlap = self._shares(pair[0], placement) @ self._shares(pair[1], placement)
         if pair not in self._zeros_fs and overlap > _LEAST_OVERLAP:
+            settings, times = self._settings(pair, placement), self.times
             zero_fs = yield from search_dip(
-                session, settings, envelope, times.dwell_s, times.search_range_fs
+                self.session, settings, envelope, times.dwell_s, times.search_range_fs, patient
             )
             if zero_fs is not None:
                 self._zeros_fs[pair] = zero_fs
-            elif overlap > _CLEAR_OVERLAP:
-                yield from session.note(no_dip(route))
+            elif patient and overlap > _CLEAR_OVERLAP:
+                yield from self.session.note(no_dip(self.routes[pair]))
+        return pair in self._zeros_fs
+
+    def _scan(self, pair: Pair, placement: Placement, envelope: Envelope) -> MsgGenerator[None]:
+        session, times, settings = self.session, self.times, self._settings(pair, placement)
+        yield from self._find(pair, placement, envelope, patient=True)
         centre_fs = self._zeros_fs.get(pair, reachable_zero(session.stages[0]))
         delays_fs = scan_delays(envelope, centre_fs, times.delays(len(settings)))
         for setting in settings:

@@ -75,6 +75,9 @@ def two_photon_rounds(
             return to_ports(*visit.inputs)
         return routes[min(visit.inputs), max(visit.inputs)]
 
+    def setting_of(visit: Any) -> Setting:
+        return Setting.of(route_of(visit), wiring.states_of(visit.block))
+
     for number in itertools.count(1):
         design = yield from assess(session, analysis)
         most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, number)
@@ -94,12 +97,12 @@ def two_photon_rounds(
                 visits, route_of, session.replugs.route, min(most_s, 0.9 * left_s)
             )
         session.expected_s = session.counted_s + sum(visit.duration_s for visit in visits)
+        # Moving the detectors is slow, so each placement is visited once in a round.
+        visits = sorted(visits, key=lambda visit: wiring.placement(setting_of(visit)))
         for place, visit in enumerate(visits):
             points = min(math.ceil(visit.duration_s / POINT_S), _MOST_POINTS_A_VISIT)
             dwell_s, series = visit.duration_s / points, f"round{number}.{place}."
-            block = getattr(visit, "block", None)
-            states = wiring.states_of(block) if block else wiring.resting
-            setting = Setting.of(route_of(visit), states)
+            setting = setting_of(visit)
             if len(visit.inputs) == 1:
                 yield from take_singles(session, setting, points, dwell_s, series)
             else:

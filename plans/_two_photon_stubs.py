@@ -115,11 +115,12 @@ def search_dip(
     envelope: Envelope,
     dwell_s: float,
     range_fs: float | None = None,
+    patient: bool = True,
 ) -> MsgGenerator[float | None]:
     """Step ever further and count ever longer until a dip stands out; return its delay.
 
     ``settings`` light the same two inputs. Each is tried before the search widens, since the plates
-    may hide the dip in some.
+    may hide the dip in some. Unless it is ``patient``, the search does not widen.
     """
     from lab_driver.characterization._internal import locate_dip
 
@@ -127,7 +128,7 @@ def search_dip(
     first_reach = math.ceil(range_fs / step_fs) if range_fs else SEARCH_POINTS // 2
     centre_fs = reachable_zero(stage)
     tries: list[dict[str, Point]] = [{} for _ in settings]
-    for reach, effort in _ROUNDS:
+    for reach, effort in _ROUNDS if patient else _ROUNDS[:1]:
         duration_s = effort * SEARCH_SHARE * dwell_s
         for setting, done in zip(settings, tries, strict=True):
             for index in range(-reach * first_reach, reach * first_reach + 1):

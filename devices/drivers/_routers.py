@@ -94,6 +94,9 @@ class ManualRouter:
         they go to standard error and Enter confirms them.
     timeout_s : float
         How long to wait for the operator.
+    outputs : sequence of int, optional
+        The output of each detector, counted from 0, if that is not simply all in order. Empty if
+        `ManualPlacement` asks for them.
     """
 
     def __init__(
@@ -103,8 +106,9 @@ class ManualRouter:
         *,
         confirm: Callable[[str], object] | None = None,
         timeout_s: float = 86400.0,
+        outputs: Sequence[int] | None = None,
     ) -> None:
-        self.timeout_s = timeout_s
+        self.timeout_s, self._outputs = timeout_s, outputs
         self._modes, self._sources, self._operator = modes, sources, Operator(confirm)
         self._plugged: Route | None = None
         self._heading = self._doubt = ""
@@ -133,7 +137,7 @@ class ManualRouter:
         if route == self._plugged:
             return
         before, self._plugged = self._plugged, None
-        lines = (self._heading, self._doubt, _instructions(before, route))
+        lines = (self._heading, self._doubt, _instructions(before, route, self._outputs))
         self._operator.ask("\n".join(filter(None, lines)), self.timeout_s, cancel)
         self._plugged = route
 
@@ -188,7 +192,7 @@ class ManualPlacement:
         self._placed = outputs
 
 
-def _instructions(before: Route | None, after: Route) -> str:
+def _instructions(before: Route | None, after: Route, outputs: Sequence[int] | None) -> str:
     lines = [
         f"Block source {source + 1}."
         if destination == OFF
@@ -200,6 +204,7 @@ def _instructions(before: Route | None, after: Route) -> str:
     was_interferometer = before is not None and any(port_of(d) is not None for d in before)
     if not set(REFERENCE).isdisjoint(after) and not was_reference:
         lines.append("Connect the reference splitter's outputs to detectors 1 and 2.")
-    if any(port_of(d) is not None for d in after) and not was_interferometer:
-        lines.append("Connect the interferometer's outputs to the detectors, in order.")
+    if any(port_of(d) is not None for d in after) and not was_interferometer and outputs != ():
+        which = f" {', '.join(str(output + 1) for output in outputs)}" if outputs else ""
+        lines.append(f"Connect the interferometer's outputs{which} to the detectors, in order.")
     return "\n".join(lines)

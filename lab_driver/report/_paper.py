@@ -126,6 +126,11 @@ def _measuring(result: Result, data: Measurements | None, run: Mapping[str, Any]
         f"We characterized {device} from its transmission of light sent into one input, and from "
         "two-photon interference [1] between pairs of inputs [2, 3]."
     )
+    if data and data.internal > 1:
+        yield (
+            f"Its modes are the two polarizations of {data.modes // 2} paths, prepared and "
+            "analysed through waveplates, whose zeros and retardances were fitted with the matrix."
+        )
     if run.get("simulated"):
         yield f"These instruments were simulated: {', '.join(run['simulated'])}."
     if fits := [fit for fit in result.fits if not fit.reference]:
@@ -153,7 +158,8 @@ def _fitting(result: Result, data: Measurements | None) -> Iterator[str]:
     how = _METHODS.get(result.method, f"by the {result.method} method")
     yield f"A {kind} transfer matrix was found {how}, with lab_driver {__version__}."
     yield f"The mode matching was γ = {result.gamma}."
-    if found := [flaw.name.replace("_", " ") for flaw in result.model.flaws if flaw.found]:
+    flaws = [f for f in result.model.flaws if not f.name.startswith(("zero of", "retardance of"))]
+    if found := [flaw.name.replace("_", " ") for flaw in flaws if flaw.found]:
         yield f"The data also showed these imperfections: {', '.join(found)}."
     dips = Dips.of(result, data)
     if (shown := shown_dips(dips)).any():

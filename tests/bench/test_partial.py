@@ -5,15 +5,16 @@ import itertools
 
 import numpy as np
 import pytest
-from benches import quick_bench
+from benches import quick_bench, record
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lab_driver import bench, offline
-from lab_driver.errors import InputError, InstrumentError
+from lab_driver.errors import InputError, InstrumentError, LabDriverWarning
 from lab_driver.optics import transfer_error
 from lab_driver.plans._schedule import placements_in_turn
 from lab_driver.runs import Recording, read_documents
+from lab_driver.simulators._drivers import SimulatedPlacement
 
 
 def moved(modes, detectors, **sections):
@@ -68,7 +69,7 @@ def test_the_operator_moves_the_detectors_and_a_resumed_run_asks_again(
         bench.characterize(content, tmp_path)
     asked = capsys.readouterr().err
     assert "output 5 of the interferometer to detector 3 (channel 3)" in asked
-    assert asked.count("to detector 1 ") == 1
+    assert asked.count("to detector 1 ") == 1 and "in order" not in asked
     before = [point.key for point in Recording.replay(read_documents(tmp_path)).points]
 
     monkeypatch.setattr("sys.stdin", io.StringIO("\n" * 100))
@@ -90,6 +91,16 @@ def test_the_operator_moves_the_detectors_and_a_resumed_run_asks_again(
         bench.characterize(content | {"inputs": [1, 2, 4]}, tmp_path, resume=True)
 
 
+def test_a_detector_that_was_not_moved_is_named(monkeypatch):
+    route = SimulatedPlacement.route
+    monkeypatch.setattr(
+        SimulatedPlacement, "route", lambda self, outputs, cancel: route(self, [*outputs[:3], "4"])
+    )
+    with pytest.warns(LabDriverWarning):
+        (warning,) = record(moved(6, 4, inputs=[1, 2]))[0].warnings
+    assert warning.startswith("detector 4 sees the same at output 6 as at output 4")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("protocol", "modes", "detectors"),
@@ -100,6 +111,7 @@ def test_moved_detectors_give_the_whole_device(tmp_path, protocol, modes, detect
     with bench.Bench(content, protocol=protocol) as lab:
         result = bench.characterize(lab, tmp_path).result
     assert result.matrix.shape == (modes, modes) and result.model_fits
+    assert not any("no dip" in warning or "not moved" in warning for warning in result.warnings)
     assert true_error(result, lab.table) < min(4 * result.whole_error, 0.05)
 
 

@@ -1,5 +1,6 @@
 """Two polarizations on each path, reached through waveplates."""
 
+import io
 import json
 import tomllib
 from dataclasses import replace
@@ -11,8 +12,7 @@ from benches import QUICK, quick_bench, record, with_plates
 from lab_driver import bench, formats
 from lab_driver.bench._jobs.engine import run_plan
 from lab_driver.errors import InputError, RunError
-from lab_driver.optics import frobenius_error
-from lab_driver.optics import haar_unitary
+from lab_driver.optics import frobenius_error, haar_unitary
 from lab_driver.runs import Recording, Setting, read_documents
 from lab_driver.simulators import SimulatedCounter, SimulatedPatternCounter, SimulatedTagger
 
@@ -224,7 +224,9 @@ def test_the_demo_finds_the_matrix_and_not_its_conjugate(cli):
     import h5py
 
     found = cli("demo", "--modes", 4, "--internal", 2, "--out", "run", "--json").json
-    matrix, truth = (np.array(found[k]["real"]) + 1j * np.array(found[k]["imag"]) for k in ("matrix", "truth"))
+    matrix, truth = (
+        np.array(found[k]["real"]) + 1j * np.array(found[k]["imag"]) for k in ("matrix", "truth")
+    )
     assert found["internal"] == formats.load_result("run").internal == 2 and found["model_fits"]
     assert np.linalg.norm(matrix - truth) < 0.02
     with bench.Bench("run/bench.toml") as lab:
@@ -267,3 +269,15 @@ def test_refining_through_waveplates_also_mends_the_phases_between_h_and_v(tmp_p
     first, *_, last = done.verifications
     assert 0.9 < first.fidelity < 0.999 < last.fidelity
     assert error < 0.1 * np.sqrt(8 * (1 - first.fidelity))
+
+
+@pytest.mark.slow
+def test_an_operator_plugs_in_paths_and_is_not_doubted(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.stdin", io.StringIO("\n" * 20))
+    content = quick_bench(6, internal=2, router={"driver": "manual"}, simulation=ERRORS)
+    forecast = bench.dry_run(content)
+    with bench.Bench(content) as lab:
+        result = bench.characterize(lab, tmp_path).result
+    asked = capsys.readouterr().err
+    assert asked.count("Press Enter") == forecast.replugs and "input 4" not in asked
+    assert result.warnings == () and true_error(result, lab.table) < 2 * result.whole_error

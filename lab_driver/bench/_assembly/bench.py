@@ -193,7 +193,12 @@ class Bench:
             driver = SwitchRouter([self._path(k) for k in range(len(settings.sources))])
         else:
             sources = self.config.source_count(self.procedure)
-            driver = ManualRouter(self.config.wiring.ports, sources, timeout_s=settings.timeout_s)
+            wiring = self.config.wiring
+            first, *others = wiring.placements
+            outputs = None if wiring.is_whole or wiring.internal > 1 else () if others else first
+            driver = ManualRouter(
+                wiring.ports, sources, timeout_s=settings.timeout_s, outputs=outputs
+            )
         router = InputRouter(driver, name="router")
         if table:
             _mirror(router.route, lambda v: None if v == "unknown" else table.route(parse_route(v)))

@@ -49,7 +49,7 @@ def with_findings(result: Result, solution: Solution, information: Information) 
         result,
         internal=2 if tied and not symmetry.conjugate else 1,
         model=replace(result.model, flaws=(*result.model.flaws, *leaks, *plates)),
-        verdict=(*lines, *result.verdict),
+        verdict=(*lines, *(line.replace("no flaw", "no other flaw") for line in result.verdict)),
         warnings=(*result.warnings, *warnings),
     )
 
@@ -60,7 +60,10 @@ def _physical_phases(symmetry: Symmetry) -> str:
         for side, groups in (("input", symmetry.columns), ("output", symmetry.rows))
         if (paths := np.flatnonzero(groups.sum(axis=1) @ groups[:, ::2] == 1).tolist())
     ]
-    words = "each path has one open phase; the phase between its H and V is physical"
+    words = (
+        "the modes are each path's H and V in turn. One phase of each path is open; that between "
+        "its H and V is physical"
+    )
     if untied:
         words += f", except at {' and '.join(untied)}, where no superposition was used"
     if symmetry.conjugate:
