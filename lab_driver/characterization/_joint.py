@@ -68,7 +68,9 @@ def joint_result(
             _as_seen(result, solution), solution, statistical, variances, rng
         )
     result = replace(result, undetermined_phases=_loose_phases(result, statistical.gauge))
-    warnings += _verdict.remarks(solution, result, statistical.gauge, reference is not None)
+    warnings += _verdict.remarks(
+        solution, result, statistical.gauge, bool(measurements.calibration)
+    )
     if reference and solution.calibration == NO_CALIBRATION and not faults:
         warnings.append(
             "the reference splitter is not used: its dip was missed, is faint or has another shape"

@@ -98,6 +98,12 @@ def test_a_dead_detector_is_found_without_a_background():
     assert 1 not in analyze(replace(counts, singles=singles), bootstrap=0).outputs
 
 
+def test_a_dead_detector_of_the_reference_splitter_costs_only_the_reference():
+    reference = scenarios.with_dead_port(COUNTS.calibration, np.random.default_rng(0), output=1)
+    (warning,) = found(replace(COUNTS, calibration=reference)).warnings
+    assert "reference splitter is not used: no light shows at output 2" in warning
+
+
 def test_exclude_drops_a_scan_or_a_port():
     spoilt = scenarios.faulty_counts("missed dip", 0)
     assert len(found(spoilt, exclude=["scan 2,5"]).fits) == len(spoilt.scans)

@@ -41,13 +41,16 @@ def fit_all(
     measurements: Measurements, envelopes: Envelopes, name: ModelName = "unitary"
 ) -> tuple[Solution, Solution | None]:
     """Return the fits of the interferometer and of the reference splitter, which tells its γ."""
-    reference = None
+    reference, notes = None, []
     if measurements.calibration is not None:
         try:
             problem = prepare(measurements.calibration, envelopes, whole=True)
         except InputError as error:
-            raise InputError(f"the reference splitter: {error}") from None
-        reference = _Choice(problem, NO_CALIBRATION, "unitary", False).solve()
+            if name == "unitary":
+                raise InputError(f"the reference splitter: {error}") from None
+            notes.append(f"the reference splitter is not used: {error}")
+        else:
+            reference = _Choice(problem, NO_CALIBRATION, "unitary", False).solve()
     if measurements.internal > 1:
         problem = prepare_polarized(measurements, envelopes)
     else:
@@ -55,7 +58,7 @@ def fit_all(
     choice = _Choice(problem, _gamma_of(reference), name, envelopes.stretched)
     solution = choice.solve()
     for _ in range(3 * (name != "unitary")):
-        if (rest := without_outlier(solution)) is None:
+        if (rest := without_outlier(solution, choice.tune)) is None:
             break
         choice = _Choice(rest, choice.calibration, name, envelopes.stretched)
         solution = choice.solve()
@@ -68,7 +71,7 @@ def fit_all(
     explored = rivals.explore(solution)
     if explored.fit.deviance < solution.fit.deviance - 2:
         explored = rivals.explore(choice.tune(explored))
-    return explored, reference
+    return (replace(explored, notes=(*explored.notes, *notes)) if notes else explored), reference
 
 
 def _like(reference: Solution, solution: Solution) -> Solution:

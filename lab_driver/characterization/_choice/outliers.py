@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lab_driver._types import Floats
 from lab_driver.characterization._choice.goodness import goodness
 from lab_driver.characterization._choice.solution import Solution
+from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._data.outliers import curve_name
 from lab_driver.characterization._data.problem import Problem
 
@@ -16,20 +19,24 @@ _LEAST_JUMP = 0.15
 _Found = tuple[dict[int, np.ndarray], str]
 
 
-def without_outlier(solution: Solution) -> Problem | None:
+def without_outlier(solution: Solution, tune: Callable[[Solution], Solution]) -> Problem | None:
     """Return the problem without what stands alone against the rest, or None if nothing does."""
-    found = _jumped_output(solution) or _bad_pair_of_detectors(solution) or _bad_curve(solution)
-    if found is None:
+    found = (
+        _jumped_output(solution) or _bad_curve(solution) or _bad_pair_of_detectors(solution, tune)
+    )
+    if found is None or not (kept := _without(solution, found[0])):
         return None
-    curves, name = found
+    note = f"set aside, since all other data contradict it: {found[1]}"
+    return solution.problem.with_blocks(kept, note)
+
+
+def _without(solution: Solution, curves: dict[int, np.ndarray]) -> list[Block]:
+    """Return the blocks without some curves, or none if that would leave one empty."""
     kept = [
         block.keeping(~curves[number][:, None]) if number in curves else block
         for number, block in enumerate(solution.model.blocks)
     ]
-    if not all(kept):
-        return None
-    note = f"set aside, since all other data contradict it: {name}"
-    return solution.problem.with_blocks(list(filter(None, kept)), note)
+    return list(filter(None, kept)) if all(kept) else []
 
 
 def _stands_alone(chi2: Floats, freedom: float) -> bool:
@@ -53,9 +60,11 @@ def _jumped_output(solution: Solution) -> _Found | None:
     return {number: (block.outputs == row).any(axis=1)}, name
 
 
-def _bad_pair_of_detectors(solution: Solution) -> _Found | None:
+def _bad_pair_of_detectors(
+    solution: Solution, tune: Callable[[Solution], Solution]
+) -> _Found | None:
     """Find two outputs whose coincidences are off in every scan, as when a cable's delay is."""
-    if solution.counts is None or solution.counts[0].scatter == 1:
+    if solution.counts is None or solution.counts[0].scatter < 3:
         return None
     (term, found), rows = solution.counts, len(solution.problem.ports.outputs)
     paired, (i, j) = term.paired[term.block_of_curve], np.sort(term.cells.outputs).T
@@ -65,27 +74,20 @@ def _bad_pair_of_detectors(solution: Solution) -> _Found | None:
         )
         for each in (term.counts, found.mean)
     )
-    lit = np.flatnonzero((expected > 100) & (seen > 0))
-    if term.paired.sum() < 2 or len(lit) < rows + 4:
-        return None
-    excess, root = np.log(seen[lit] / expected[lit]), np.sqrt(expected[lit])
-    suspect = int(np.abs(excess * root).argmax())
-    # The detectors' efficiencies have taken up some of it, so they are fitted again without it.
-    design = np.column_stack(
-        [np.eye(rows)[lit // rows] + np.eye(rows)[lit % rows], lit == lit[suspect]]
-    )
-    effects = np.linalg.lstsq(design * root[:, None], excess * root, rcond=None)[0]
-    left = np.sum(((excess - design @ effects) * root) ** 2)
-    noise = max(1.0, left / (len(lit) - rows - 1))
-    if np.sum((excess * root) ** 2) - left < 2 * _SIGMAS**2 * noise or abs(effects[-1]) < 0.05:
-        return None
-    worst = divmod(int(lit[suspect]), rows)
+    excess = (seen - expected) / np.sqrt(expected.clip(1))
+    worst = divmod(int(np.abs(excess).argmax()), rows)
     own = {n: (np.sort(b.outputs) == worst).all(axis=1) for n, b in enumerate(term.blocks)}
+    if sum(curves.any() for curves in own.values()) < 2 or not (kept := _without(solution, own)):
+        return None
+    # The fit has spread the misfit over the other curves, so only a fit without it can tell.
+    rest = tune(solution.rebuilt(kept))
+    if rest.model.terms[0].scatter > term.scatter / 3 or goodness(rest).freedom[0] < 10:
+        return None
     first, second = (solution.problem.ports.outputs[row] + 1 for row in worst)
+    way = "many" if excess[np.abs(excess).argmax()] > 0 else "few"
     return own, (
-        f"the coincidences of outputs {first},{second}, which are "
-        f"{np.exp(effects[-1]):.2f} times what they should be; check the "
-        "delay between those detectors against the window"
+        f"the coincidences of outputs {first},{second}, which are too {way} in every scan; check "
+        "the delay between those detectors against the window, and their crosstalk"
     )
 
 
