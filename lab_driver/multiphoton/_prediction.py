@@ -90,13 +90,19 @@ class _Experiment:
         loss_given = any(
             options.get(f"{end}_transmission") is not None for end in ("input", "output")
         )
-        self.all_arrive = options.setdefault("all_arrive", not (device.loss_known or loss_given))
+        unscaled = device.measured or not device.loss_known
+        all_arrive = options.setdefault("all_arrive", unscaled and not loss_given)
+        self._needs_scale = unscaled and not all_arrive
+        # A unitary loses nothing, so there the condition goes without saying.
+        self.all_arrive = all_arrive and not (
+            device.measured and device.loss_known and not loss_given
+        )
         self._options: dict[str, Any] = options | {"outputs": device.rows(self.selection.watched)}
 
     def chances(self, draw: Draw, overlaps: Matrix) -> tuple[dict[Outcome, float], float]:
         """Return the outcomes' chances, and that of the selection."""
         matrix, options, columns = draw.matrix, self._options, self._device.columns
-        if not (self.all_arrive or self._device.loss_known):
+        if self._needs_scale:
             matrix = matrix / np.linalg.norm(matrix, 2)
         gram = mismatched(overlaps, draw.matching)
         if self._outcome is not None and not self.selection:

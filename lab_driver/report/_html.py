@@ -74,6 +74,7 @@ def write_report(
         if truth is None
         else transfer_error(result.matrix, truth, internal=result.internal),
         images={name: as_image(figure) for name, figure in figures.items()},
+        by_position=bool(measurements and any(s.axis == "position" for s in measurements.scans)),
         cells=polar_cells(result),
         visibilities={
             "shown": len(off),

@@ -46,6 +46,15 @@ def test_a_result_is_read_whole(tmp_path):
     assert stored["replicates"] and stored["fits"]
 
 
+def test_a_result_of_version_2_is_read_whole(tmp_path):
+    result = formats.load_result(SAMPLES / "result-2.json")
+    assert (result.unitary, result.inputs, result.outputs) == (None, (0, 2), (0, 1, 3))
+    written = formats.save_result(result, tmp_path / "again.json")
+    stored, again = (json.loads(p.read_text("utf-8")) for p in (SAMPLES / "result-2.json", written))
+    assert {key: again[key] for key in stored} == stored
+    assert stored["matrix_replicates"] and stored["model"]["flaws"] and stored["verdict"]
+
+
 def test_a_bench_file_with_its_calibration():
     with bench.Bench(SAMPLES / "bench-1.toml") as lab:
         found = formats.load_calibration(SAMPLES / "calibration-1.json")

@@ -11,11 +11,13 @@ from real_devices import broome_distances
 from results import made_result
 from scipy.linalg import sqrtm
 
+from lab_driver.characterization import analyze
 from lab_driver.errors import InputError
 from lab_driver.formats import save_result, write_matrix
 from lab_driver.multiphoton import landscape, predict
 from lab_driver.optics import Spectrum, haar_unitary
-from lab_driver.simulators import lossy_matrix
+from lab_driver.simulators import lossy_matrix, simulate_counts
+from lab_driver.simulators._flaws import flaw_stream
 
 LOSSY = lossy_matrix(haar_unitary(5, 0), seed=0, path_loss_db=1.5)
 PASSIVE = LOSSY / np.linalg.norm(LOSSY, 2)
@@ -94,6 +96,27 @@ def test_a_part_predicts_what_its_detectors_count_with_each_pairs_overlap():
         predict(result, [0, 1])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ports", [{}, {"inputs": [0, 2, 3], "outputs": [0, 1, 3, 4]}])
+def test_error_bars_hold_on_a_flawed_bench(ports):
+    pulls, flaws = [], {"flaws": "ordinary"}
+    for seed in range(20):
+        unitary, efficiency = haar_unitary(5, 70 + seed), np.linspace(0.4, 1, 5)
+        counts = simulate_counts(
+            unitary, seed=seed, singles=1e6, pairs=1e4, output_transmission=efficiency,
+            **flaws, **ports,
+        )  # fmt: skip
+        found = predict(analyze(counts, bootstrap=30), [0, 2, 3])
+        truth = lossy_matrix(unitary, seed=seed, flaws="ordinary")
+        if ports:
+            truth = (np.sqrt(efficiency)[:, None] * truth)[ports["outputs"]]
+        angles = flaw_stream(seed, "polarization").normal(0, 0.15, 5)[[0, 2, 3]]
+        gram = np.where(np.eye(3), 1, np.sqrt(0.95) * np.cos(angles[:, None] - angles))
+        true = predict(truth, [0, 2, 3], gram=gram, all_arrive=True).probabilities
+        pulls += [(found.probabilities[key] - true[key]) / found.sigma[key] for key in true]
+    assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.4
+
+
 def test_a_given_transmission_is_that_of_the_best_light():
     found = predict(made_result(LOSSY), [0, 1, 1], gamma=1, input_transmission=0.64)
     assert_same(found.probabilities, brute_force(0.8 * PASSIVE, [0, 1, 1], np.ones((3, 1))))
@@ -132,7 +155,7 @@ def test_the_post_selected_controlled_z_gate_works_one_time_in_nine(cli):
 def test_a_result_and_its_exported_matrix_predict_alike(cli):
     save_result(made_result(LOSSY), "result.json")
     asked = ["--inputs", "1,2,4", "--herald", "5,4=0", "--outcome", "1,3", "--gamma", 0.9, "--json"]
-    wanted = cli("predict", "result.json", *asked).json
+    wanted = cli("predict", "result.json", "--port-losses", *asked).json
     assert (wanted["outputs"], wanted["all_arrive"]) == ([1, 2, 3], True)
     assert 0 < wanted["success"]["sigma"] < 0.01
     for name in ("m.csv", "m.mat"):
