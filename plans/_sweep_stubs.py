@@ -48,9 +48,10 @@ class Sweeper:
     def reach(self, target_error: float, analysis: dict[str, Any]) -> MsgGenerator[None]:
         """Sweep on, in ever longer rounds, until the error bars are down to the target."""
         session, wiring, length = self._bench.session, self._bench.wiring, len(self._steps)
-        for number in itertools.count(1):
+        rounds: list[tuple[float, float]] = []
+        while True:
             design = yield from assess(session, analysis)
-            most_s = yield from allow(session, design, target_error, self._budget_s, number)
+            most_s = yield from allow(session, design, target_error, self._budget_s, rounds)
             if not most_s:
                 return
             wanted_s = session.counted_s * ((design.error / goal(target_error)) ** 2 - 1)

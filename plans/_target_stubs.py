@@ -28,6 +28,8 @@ _MARGIN = 0.88
 _MOST_ROUNDS = 12
 _GROWTH = 3.0
 _MOST_POINTS_A_VISIT = 200
+# Ten times the counts should bring noise down to a third. What stays far above that is no noise.
+_LONGER, _STALLED = 10, 0.7
 
 
 def assess(session: Session, analysis: Mapping[str, Any]) -> MsgGenerator[Design]:
@@ -42,19 +44,29 @@ def goal(target_error: float) -> float:
 
 
 def allow(
-    session: Session, design: Design, target_error: float, budget_s: float, number: int
+    session: Session,
+    design: Design,
+    target_error: float,
+    budget_s: float,
+    rounds: list[tuple[float, float]],
 ) -> MsgGenerator[float]:
-    """Return the most time that this round may take: 0 once the target is met or time is up."""
+    """Return the most time that this round may take: 0 once the target is met or out of reach.
+
+    ``rounds`` collects the counting time and the error before each round.
+    """
     left_s = budget_s - session.counted_s
     if design.error <= _MARGIN * target_error:
         return 0.0
-    if left_s >= 0.02 * session.counted_s and number <= _MOST_ROUNDS * (
-        1 + 3 * session.replugs.by_hand
-    ):
+    earlier = [error for spent_s, error in rounds if _LONGER * spent_s <= session.counted_s]
+    stalled = bool(earlier) and design.error > _STALLED * earlier[-1]
+    rounds.append((session.counted_s, design.error))
+    most_rounds = _MOST_ROUNDS * (1 + 3 * session.replugs.by_hand)
+    if left_s >= 0.02 * session.counted_s and len(rounds) <= most_rounds and not stalled:
         return min(0.99 * left_s, _GROWTH * session.counted_s)
     if design.error > target_error:
+        cause = "counting longer had stopped helping" if stalled else "the counting time ended"
         yield from session.note(
-            f"the target error {target_error:g} was not reached: the counting time ended after "
+            f"the target error {target_error:g} was not reached: {cause} after "
             f"{session.counted_s:.0f} s, with error bars of {design.error:.2g}"
         )
     return 0.0
@@ -78,9 +90,10 @@ def two_photon_rounds(
     def setting_of(visit: Any) -> Setting:
         return Setting.of(route_of(visit), wiring.states_of(visit.block))
 
+    rounds: list[tuple[float, float]] = []
     for number in itertools.count(1):
         design = yield from assess(session, analysis)
-        most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, number)
+        most_s = yield from allow(session, design, target_error, time_budget_s or math.inf, rounds)
         if not most_s:
             return
         singles_s: dict[int, float] = defaultdict(float)

@@ -1,0 +1,36 @@
+"""When the rounds of a target error end."""
+
+from types import SimpleNamespace
+
+import pytest
+from bluesky import Msg
+
+from lab_driver.plans._target_stubs import allow
+
+
+def count_until_stopped(error_after, target):
+    notes, rounds = [], []
+    session = SimpleNamespace(
+        counted_s=100.0, note=lambda text: notes.append(text) or [Msg("null")]
+    )
+    session.replugs = SimpleNamespace(by_hand=False)
+    while True:
+        design = SimpleNamespace(error=error_after(session.counted_s))
+        with pytest.raises(StopIteration) as ended:
+            step = allow(session, design, target, float("inf"), rounds)
+            while True:
+                next(step)
+        if not ended.value.value:
+            return session.counted_s, notes
+        session.counted_s += ended.value.value
+
+
+def test_counting_goes_on_while_noise_limits_the_error():
+    counted_s, notes = count_until_stopped(lambda seconds: seconds**-0.5, 0.001)
+    assert (counted_s > 1e6, notes) == (True, [])
+
+
+def test_counting_ends_soon_at_a_floor_above_the_target():
+    counted_s, (note,) = count_until_stopped(lambda seconds: (1 / seconds + 0.02**2) ** 0.5, 0.001)
+    assert counted_s < 2e5
+    assert "stopped helping" in note
