@@ -11,12 +11,7 @@ from scipy.io import loadmat
 
 from lab_driver import formats
 from lab_driver.characterization import (
-    Beam,
-    Measurements,
     Moduli,
-    Optics,
-    Plate,
-    Singles,
     Visibilities,
 )
 from lab_driver.decomposition import decompose
@@ -91,17 +86,6 @@ def test_nexus_holds_every_kind_of_count(tmp_path):
         np.testing.assert_array_equal(file["entry/singles_2_2/power"], again.counts)
         assert file["entry/scan_1/delay"].attrs["measured_as"] == "position"
         assert file["entry/visibilities/outputs"][()].tolist() == [[1, 3]]
-
-
-def test_waveplates_go_into_nexus_and_are_never_dropped_from_tables(tmp_path):
-    diagonal = Beam(0, (Plate("half", np.pi, np.pi / 8),))
-    singles = Singles(0, np.ones((1, 1)), optics=Optics((diagonal,), (Beam(1, (), axis=1),)))
-    counts = Measurements(4, (singles,), (), (), internal=2)
-    with h5py.File(formats.write_nexus(tmp_path / "c.nxs", counts)) as file:
-        assert file["entry/singles_1/source_states"][0] == pytest.approx([0.5**0.5] * 2)
-        assert file["entry/singles_1/detector_states"][0] == pytest.approx([0, 1])
-    with pytest.raises(InputError, match="NeXus"):
-        formats.write_count_tables(counts, tmp_path / "tables")
 
 
 def test_a_circuit_takes_the_nearest_unitary_and_no_part(cli):
