@@ -46,6 +46,15 @@ class InputRouter(DriverDevice):
         """Refuse a route that this router cannot make."""
         self.driver.check_route(parse_route(value))
 
+    def question(self, value: str | Sequence[str | int]) -> str:
+        """Return what `set` would ask of a person, if anything."""
+        if not hasattr(self.driver, "question"):
+            return ""
+        self.check_value(value)
+        if brief := getattr(self.driver, "brief", None):
+            brief(self.heading.get(), self.doubt.get())
+        return self.driver.question(parse_route(value))
+
     def set(self, value: str | Sequence[str | int]) -> DeviceStatus:
         """Change the route."""
         self.check_value(value)

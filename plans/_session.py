@@ -28,6 +28,8 @@ from lab_driver.runs._internal import (
     NOTES_STREAM,
     POWER,
     POWER_STREAM,
+    PROMPT,
+    PROMPTS_STREAM,
     VOID_STREAM,
     dark_rates_hz,
 )
@@ -109,6 +111,7 @@ class Session:
         self.counted_s = self.expected_s = self._progress = self._shown_s = 0.0
         self._open_ended = False
         self.label = Label("protocol", step="", point="", route="", states="{}", progress=0.0)
+        self._prompt = Label("prompts", prompt="")
         self._note = Label("notes", note="")
         self._voided = Label("voided", points="", reason="")
         self._sent: dict[Any, object] = {}
@@ -222,12 +225,22 @@ class Session:
         """Move, all at once, those devices that were last sent somewhere else."""
         group = short_uid("set")
         changes = {d: value for d, value in targets.items() if self._sent.get(d) != value}
+        asked = (d.question(value) for d, value in changes.items() if hasattr(d, "question"))
+        if prompt := "\n".join(filter(None, asked)):
+            yield from self._record_prompt(prompt)
         for device, value in changes.items():
             nearest = getattr(device, "nearest_equivalent", None)
             yield from bps.abs_set(device, nearest(value) if nearest else value, group=group)
         if changes:
             yield from bps.wait(group)
+        if prompt:
+            yield from self._record_prompt("")
         self._sent |= changes
+
+    def _record_prompt(self, text: str) -> MsgGenerator[None]:
+        """Store what the operator is asked, or that it is done, for whoever watches the run."""
+        self._prompt.values[PROMPT] = text
+        yield from bps.trigger_and_read([self._prompt], PROMPTS_STREAM)
 
     def route(self, route: Route, *, laser: bool = False) -> MsgGenerator[None]:
         """Send the sources somewhere, if there is a router. A ``laser`` stands in for the first."""

@@ -130,16 +130,21 @@ class ManualRouter:
         if doubt:
             self._plugged = None
 
+    def question(self, destinations: Sequence[str]) -> str:
+        """Return what the operator would be asked for this route; nothing if it stands already."""
+        route = padded(destinations, self._sources)
+        if route == self._plugged:
+            return ""
+        lines = (self._heading, self._doubt, _instructions(self._plugged, route, self._outputs))
+        return "\n".join(filter(None, lines))
+
     def route(self, destinations: Sequence[str], cancel: Event | None = None) -> None:
         """Ask for the fibres that must change, and wait for the answer."""
         self.check_route(destinations)
-        route = padded(destinations, self._sources)
-        if route == self._plugged:
-            return
-        before, self._plugged = self._plugged, None
-        lines = (self._heading, self._doubt, _instructions(before, route, self._outputs))
-        self._operator.ask("\n".join(filter(None, lines)), self.timeout_s, cancel)
-        self._plugged = route
+        if question := self.question(destinations):
+            self._plugged = None
+            self._operator.ask(question, self.timeout_s, cancel)
+            self._plugged = padded(destinations, self._sources)
 
 
 class ManualPlacement:
@@ -178,18 +183,21 @@ class ManualPlacement:
         """Refuse anything but an output for each detector."""
         check_placement(outputs, len(self._channels), self._outputs)
 
+    def question(self, outputs: Sequence[str]) -> str:
+        """Return what the operator would be asked; nothing if the detectors stand there already."""
+        return "\n".join(
+            f"Connect output {output} of the interferometer to detector {k} (channel {channel})."
+            for k, (channel, output) in enumerate(zip(self._channels, outputs, strict=True), 1)
+            if not self._placed or self._placed[k - 1] != output
+        )
+
     def route(self, outputs: Sequence[str], cancel: Event | None = None) -> None:
         """Ask for the detectors that must move, and wait for the answer."""
         self.check_route(outputs)
-        before, self._placed = self._placed, ()
-        lines = [
-            f"Connect output {output} of the interferometer to detector {k} (channel {channel})."
-            for k, (channel, output) in enumerate(zip(self._channels, outputs, strict=True), 1)
-            if not before or before[k - 1] != output
-        ]
-        if lines:
-            self._operator.ask("\n".join(lines), self.timeout_s, cancel)
-        self._placed = outputs
+        if question := self.question(outputs):
+            self._placed = ()
+            self._operator.ask(question, self.timeout_s, cancel)
+            self._placed = outputs
 
 
 def _instructions(before: Route | None, after: Route, outputs: Sequence[int] | None) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 
 from lab_driver.errors import InputError
 from lab_driver.formats._internal import PathLike, read_json
-from lab_driver.runs._internal import PROGRESS, last_document
+from lab_driver.runs._internal import PROGRESS, PROMPT, last_document
 
 _DEEPEST = 3
 _QUIET_S = 180.0
@@ -33,8 +33,8 @@ class RunSummary:
     date : datetime
         When it began.
     state : str
-        "running", "silent" if it has not ended and has stored nothing for three minutes,
-        "stopped", "failed", "finished", or "damaged".
+        "running", "waiting" for the operator, "silent" if it has not ended and has stored nothing
+        for three minutes, "stopped", "failed", "finished", or "damaged".
     verdict : str or None
         "fits" or "does not fit", once there is a result.
     error : float or None
@@ -118,6 +118,8 @@ def _state(files: dict[str, Path]) -> dict[str, Any]:
         states = {"success": "finished", "abort": "stopped"}
         state = states.get(document["exit_status"], "failed")
         return {"state": state, "remark": str(document.get("reason") or "")}
+    if document.get("data", {}).get(PROMPT):
+        return {"state": "waiting"}
     quiet_s = time.time() - files.get("documents", files["manifest"]).stat().st_mtime
     progress = document.get("data", {}).get(PROGRESS)
     state = "running" if quiet_s < _QUIET_S else "silent"

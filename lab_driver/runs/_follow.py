@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from lab_driver.errors import InputError
 from lab_driver.runs._log import Document, is_sound
 from lab_driver.runs._store import log_files
 
@@ -13,12 +12,13 @@ _FIRST_LOOK_BYTES = 8192
 
 
 class Follower:
-    """Hands out each document of a run folder once, as it arrives."""
+    """Hands out each document of a run folder once, as it arrives. ``damage`` names any loss."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._read_bytes: dict[Path, int] = {}
         self._first_line = b""
+        self.damage = ""
 
     def replaced(self) -> bool:
         """Return whether the folder now holds another run than the one read so far."""
@@ -33,18 +33,21 @@ class Follower:
     def news(self) -> Iterator[tuple[str, Document]]:
         """Yield the documents stored since the last call. A half-written line waits."""
         for file in log_files(self._folder):
+            if not file.is_file():
+                self.damage = f"{file.name} is missing"
+                continue
             with file.open("rb") as stream:
                 stream.seek(self._read_bytes.setdefault(file, 0))
                 for line in stream:
                     if not line.endswith(b"\n"):
                         break
-                    if line.strip() and not is_sound(line):
-                        raise InputError(f"{file.name}: a line is damaged")
                     self._first_line = self._first_line or line
                     self._read_bytes[file] += len(line)
-                    if line.strip():
+                    if is_sound(line):
                         entry = json.loads(line)
                         yield entry["name"], entry["doc"]
+                    elif line.strip():
+                        self.damage = f"{file.name}: a line is damaged, and is passed over"
 
 
 def last_document(file: Path) -> tuple[str, Document] | None:

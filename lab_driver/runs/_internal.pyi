@@ -14,6 +14,8 @@ from ._points import NOTES_STREAM as NOTES_STREAM
 from ._points import POWER as POWER
 from ._points import POWER_STREAM as POWER_STREAM
 from ._points import PROGRESS as PROGRESS
+from ._points import PROMPT as PROMPT
+from ._points import PROMPTS_STREAM as PROMPTS_STREAM
 from ._points import ROUTE as ROUTE
 from ._points import SCAN as SCAN
 from ._points import SEARCH as SEARCH

@@ -14,6 +14,7 @@ from lab_driver.runs._setting import Setting
 # The fields that say what an event is for.
 STEP, KEY, ROUTE, STATES, PROGRESS, NOTE = "step", "point", "route", "states", "progress", "note"
 SPECTRA_STREAM, NOTES_STREAM, VOID_STREAM, POWER_STREAM = "spectra", "notes", "voided", "powers"
+PROMPTS_STREAM, PROMPT = "prompts", "prompt"
 DARK, SINGLES, SEARCH, SCAN, FRINGE = "dark", "singles", "search", "scan", "fringe"
 # Laser light on a power meter, or with no route, its reading in the dark.
 POWER = "power"

@@ -12,7 +12,7 @@ from lab_driver.characterization import Scan
 from lab_driver.errors import InputError
 from lab_driver.report._internal import as_image, draw_history, draw_scan
 from lab_driver.runs import Point, Rates, Recording
-from lab_driver.runs._internal import KEY, PROGRESS, SCAN, SEARCH, Document, Follower
+from lab_driver.runs._internal import KEY, PROGRESS, PROMPT, SCAN, SEARCH, Document, Follower
 
 _HISTORY = 240
 _LONGEST_SCAN = 2000
@@ -44,6 +44,7 @@ class Watch:
                 self._begin()
             for name, document in self._follower.news():
                 self._take(name, document)
+            self.damage = self._follower.damage or self.damage
         except (InputError, OSError, LookupError, TypeError, ValueError) as error:
             self.damage = f"the run cannot be read to its end: {error}"
 
@@ -54,11 +55,17 @@ class Watch:
         if name == "start":
             self._pace = []
         data = document["data"] if name == "event" else {}
+        self.prompt = str(data.get(PROMPT, ""))
         if PROGRESS in data:
             self.progress = max(self.progress, float(data[PROGRESS]))
             self._pace[1:] = [(self.last_time, self.progress)]
         point = self.recording.point(data[KEY]) if KEY in data else None
-        if point is not None and point is not self.point and point.duration_s > 0:
+        if (
+            point is not None
+            and point is not self.point
+            and point.duration_s > 0
+            and not point.power
+        ):
             self._take_point(point)
 
     def _take_point(self, point: Point) -> None:

@@ -8,6 +8,7 @@ import pytest
 from starlette.testclient import TestClient
 from stored_runs import DOCUMENTS, FIRST_SCAN, Replay, finished_run
 
+from lab_driver import bench
 from lab_driver.errors import InputError
 from lab_driver.viewer import create_app
 from lab_driver.viewer._estimate import Estimator, _without_open_scan, estimate
@@ -76,6 +77,20 @@ def test_the_matrix_so_far_or_the_reason_for_none(tmp_path):
 def test_half_a_scan_is_not_fitted():
     assert list(_without_open_scan(DOCUMENTS[: FIRST_SCAN + 4])) == DOCUMENTS[:FIRST_SCAN]
     assert list(_without_open_scan(DOCUMENTS)) == DOCUMENTS
+
+
+def test_a_question_to_the_operator_shows_until_it_is_answered(tmp_path, monkeypatch):
+    browser, seen = client(tmp_path), []
+
+    def answer(operator, question, *arguments):
+        seen.append((question, html.unescape(browser.get("/?run=a").text), browser.get("/").text))
+
+    monkeypatch.setattr("lab_driver.devices.drivers._operator.Operator.ask", answer)
+    content = bench.simulated_bench(2, router={"driver": "manual"})
+    bench.rates(content, lambda rates: None, inputs=[1, 0], duration_s=0.2, out=tmp_path / "a")
+    ((question, page, listing),) = seen
+    assert "source 1 to input 2" in question and question in page and ">waiting<" in listing
+    assert "operator" not in browser.get("/?run=a").text
 
 
 def test_damage_is_shown_and_hides_no_other_run(tmp_path):
