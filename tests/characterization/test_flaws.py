@@ -53,6 +53,16 @@ def test_a_clean_bench_keeps_its_unitary_and_gains_a_systematic_error():
     assert ideal.systematic_error is None
 
 
+def test_a_sample_of_the_inputs_bounds_the_loss_of_a_large_device(monkeypatch):
+    counts = simulate_counts(haar_unitary(10, 0), seed=0)
+    whole = analyze(counts, bootstrap=0)
+    monkeypatch.setattr("lab_driver.characterization._choice.choose._SAMPLED_INPUTS", 4)
+    sampled = analyze(counts, bootstrap=0)
+    np.testing.assert_allclose(sampled.matrix, whole.matrix, atol=1e-4)
+    assert sampled.systematic_error != whole.systematic_error
+    assert 0.8 < sampled.whole_error / whole.whole_error < 2
+
+
 def test_the_size_of_a_loss_is_that_of_the_balanced_matrix():
     truth, counts = scenarios.flawed(TRUTH, 3, inner_loss=0.2, **MANY)
     for _ in range(200):

@@ -35,6 +35,7 @@ _UNUSUAL = 4.0
 _BLOCK_LOSS = 15.0
 _DECLARED_LOSS = 5.0
 FREE_STRETCH = 0.3
+_SAMPLED_INPUTS = 20
 
 
 def fit_all(
@@ -152,7 +153,7 @@ class _Choice:
         if search.faint:
             solution = search.again(solution)
         if probability(solution) >= SUSPICIOUS:
-            return self.tune(solution)
+            return self._without_loss(solution) or self.tune(solution)
         if self.name == "unitary":
             solution = self.tune(solution)
             return (
@@ -162,6 +163,17 @@ class _Choice:
             )
         solution = self.tune(solution.refit(self.strict.with_widths(self.generous), rounds=40))
         return self._reconsidered(solution, self._unusual(solution))
+
+    def _without_loss(self, solution: Solution) -> Solution | None:
+        """Return the tuned fit of a large unitary, if a sample of its inputs shows no loss.
+
+        All of the loss would double the parameters, and take four times the memory.
+        """
+        if len(self.problem.ports.inputs) <= 2 * _SAMPLED_INPUTS or self.allowed.get("loss") != 0:
+            return None
+        sampled = replace(solution, problem=replace(self.problem, sampled=_SAMPLED_INPUTS))
+        tried = self.tune(sampled.rebuilt(self.problem.blocks))
+        return None if tried.model.parameters.widths["loss"] else tried
 
     def _unusual(self, solution: Solution) -> bool:
         """Return whether the flaws are so large that they may be hiding a wrong maximum."""

@@ -48,7 +48,9 @@ def assemble(
         transfer = PolarizedMatrix(ordered, plates, problem.symmetry)
         detectors = Detectors(ordered, polarized_outputs(ordered, problem.blocks))
     else:
-        transfer = FreeMatrix(problem.ports.shape, [block.inputs for block in ordered])
+        transfer = FreeMatrix(
+            problem.ports.shape, [block.inputs for block in ordered], problem.sampled
+        )
         detectors = Detectors(ordered, known_outputs(problem))
     return Likelihood(transfer, detectors, Overlap(ordered, calibration), terms)
 

@@ -45,6 +45,8 @@ class Problem:
         What counts through waveplates cannot see. With it, ``table`` is all NaN.
     leaks : tuple of (float, float)
         The analysers' leaks that the blocks' backgrounds hold, with their error bars.
+    sampled : int or None
+        Among how many inputs inner loss is looked for, if not among all.
     """
 
     ports: Ports
@@ -57,6 +59,7 @@ class Problem:
     notes: tuple[str, ...]
     symmetry: Symmetry | None = None
     leaks: tuple[tuple[float, float], ...] = ((0.0, 0.0),) * 2
+    sampled: int | None = None
 
     @property
     def internal(self) -> int:

@@ -127,6 +127,9 @@ def whole_errors(solution: Solution, statistical: Statistical, rng: np.random.Ge
     """Return the errors, with what the flaws that the data cannot exclude would add."""
     chosen = solution.model.parameters.widths
     widths = {name: max(chosen[name], each.upper) for name, each in solution.weighings.items()}
+    if solution.problem.sampled:
+        # The sample stands for all the loss.
+        widths["loss"] *= solution.matrix.shape[1] / solution.problem.sampled
     model = solution.model.with_widths(widths)
     fit = model.evaluate(model.adopt(solution.fit.state))
     information, parameters = steadied(model.information(fit))[0], model.parameters

@@ -25,32 +25,32 @@ _LONGEST_LOSS_STEP = 0.5
 
 
 class FreeMatrix:
-    """A matrix of some ``shape``, lit at these pairs of columns (-1 for none)."""
+    """A matrix of some ``shape``, lit at these pairs of columns (-1 for none).
+
+    With ``sampled``, H reaches only that many columns. That is enough to see whether there is loss.
+    """
 
     shaping: tuple[str, ...] = ("turn", "loss")
 
-    def __init__(self, shape: tuple[int, int], lit: Sequence[tuple[int, int]]) -> None:
+    def __init__(
+        self, shape: tuple[int, int], lit: Sequence[tuple[int, int]], sampled: int | None = None
+    ) -> None:
         self.rows, self.columns = shape
-        self.side = max(shape)
+        self.side, self._lossy = max(shape), sampled or self.columns
         self._lit = np.array(lit, dtype=np.int64)
         self._layout = {"turn": self._turn_layout(), "loss": self._loss_layout()}
         turns = self.columns * (2 * self.side - self.columns)
         self.slices = [
             Slice("turn", turns, _LOOSEST_TURN_RAD, None, alike=True),
             Slice(
-                "loss", self.columns**2, 0.0, typical=_TYPICAL_LOSS / self.columns**0.5, alike=True
+                "loss", self._lossy**2, 0.0, typical=_TYPICAL_LOSS / self.columns**0.5, alike=True
             ),
         ]
         self._links = self.links_to(self._lit)
 
-    def _triangles(self) -> tuple[Indices, Indices, Floats]:
-        row, column = np.indices((self.columns, self.columns))
-        low, high = np.minimum(row, column), np.maximum(row, column)
-        return low * self.columns + high, high * self.columns + low, 1.0 * np.sign(column - row)
-
     def _turn_layout(self) -> tuple[Indices, Floats]:
         """Return which parameter stands in the real and the imaginary part of each entry of A."""
-        upper, lower, sign = self._triangles()
+        upper, lower, sign = _triangles(self.columns)
         count = 2 * (self.side - self.columns) * self.columns
         outside = (np.arange(count) + self.columns**2).reshape(2, -1, self.columns)
         index = np.concatenate([np.array([upper, lower]), outside], axis=1)
@@ -58,9 +58,9 @@ class FreeMatrix:
 
     def _loss_layout(self) -> tuple[Indices, Floats]:
         """Return the same for S, whose Frobenius norm is that of its parameters."""
-        upper, lower, sign = self._triangles()
+        upper, lower, sign = _triangles(self._lossy)
         factor = np.array([np.where(sign, 0.5**0.5, 1.0), sign * 0.5**0.5])
-        rest = ((0, 0), (0, self.side - self.columns), (0, 0))
+        rest = ((0, 0), (0, self.side - self._lossy), (0, self.columns - self._lossy))
         return np.pad(np.array([lower, upper]), rest), np.pad(factor, rest)
 
     def links_to(self, columns: Indices) -> list[Link]:
@@ -93,7 +93,7 @@ class FreeMatrix:
 
     def _state(self, frame: Matrix, lossy: bool) -> State:
         """Return the state of a frame: T, beside an orthonormal basis of what it does not span."""
-        loss, whole = np.zeros(self.columns**2), frame[:, : self.columns]
+        loss, whole = np.zeros(self._lossy**2), frame[:, : self.columns]
         if lossy:
             left, values, right = np.linalg.svd(whole, full_matrices=False)
             inner = (right.conj().T * np.log(values.clip(1e-150))) @ right
@@ -157,6 +157,13 @@ class FreeMatrix:
     def changes(self, state: State, steps: dict[str, Floats]) -> Matrix:
         """Return how a stack of steps changes the matrix."""
         return state["frame"][: self.rows] @ self._generator(steps)
+
+
+def _triangles(side: int) -> tuple[Indices, Indices, Floats]:
+    """Return each entry's flat place above and below the diagonal, and 1 if it is above, or -1."""
+    row, column = np.indices((side, side))
+    low, high = np.minimum(row, column), np.maximum(row, column)
+    return low * side + high, high * side + low, 1.0 * np.sign(column - row)
 
 
 def real_form(matrices: Matrix) -> Floats:
