@@ -136,6 +136,8 @@ if __name__ == "__main__":
             "ptufile 2026.2.6 and tttrlib 0.26.2 start and load the records into memory. Each "
             "cell is seconds of CPU time / seconds on the clock, with the file in the disk cache.",
             _harness.table(["tags", "count, one core", "count", *LOADERS], command_rows(folder)),
+            "Other work slows the clock times, and takes away the gain of a second core. The "
+            f"load average during this run was {os.getloadavg()[1]:.1f}; we ourselves cause about 1.",
             "## Starting",
             "`lab-driver count` on three tags, in seconds of CPU time.",
             _harness.table(["use", "seconds"], start_rows(folder)),
