@@ -15,7 +15,7 @@ from lab_driver.formats._export import write_csv
 from lab_driver.formats._new_file import new_file
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._table import Table
-from lab_driver.formats._text import MEGABYTE, PathLike
+from lab_driver.formats._text import MEGABYTE, PathLike, tell
 
 _OUTPUT = re.compile(r"(?:output|out)_?(\d{1,4})(?:_[a-z]+)?")
 _ENDINGS = ", ".join(f"_{unit}" for unit in UNITS)
@@ -61,6 +61,7 @@ def read_readings(path: PathLike, options: ReadOptions = DEFAULTS) -> Readings:
     light = [table.numbers(outputs[port]) for port in range(len(outputs))]
     if np.mean(np.less(light, 0)) > 0.5:
         raise InputError(f"{file}: most outputs are negative; give powers or counts, and not dB")
+    tell(file, table.reading())
     actuators = tuple(Actuator(name, unit) for name, (unit, _) in drives.items())
     return Readings(actuators, np.transpose(values), inputs, np.transpose(light))  # type: ignore[arg-type]
 
