@@ -1,6 +1,7 @@
 from ._axis import DelayStage as DelayStage
 from ._axis import WaveplateRotator as WaveplateRotator
 from ._counter import CoincidenceCounter as CoincidenceCounter
+from ._heater_bank import HeaterBank as HeaterBank
 from ._phase_shifter import PhaseShifter as PhaseShifter
 from ._power_meter import PowerMeter as PowerMeter
 from ._router import DetectorPlacement as DetectorPlacement

@@ -13,6 +13,14 @@ from lab_driver.devices.drivers._internal import HeaterDriver
 from lab_driver.errors import InputError
 
 
+def settle(driver: Any, duration_s: float, cancel: threading.Event, name: str) -> None:
+    """Wait for the temperature, on the driver's own clock if it has one, as a simulator does."""
+    if duration_s and hasattr(driver, "wait"):
+        driver.wait(duration_s, cancel)
+    elif cancel.wait(duration_s):
+        raise Cancelled(f"{name} had not settled")
+
+
 class PhaseShifter(DriverDevice):
     """A heater whose phase is ``offset_rad + slope_rad_per_mw × power``, set in radians.
 
@@ -113,18 +121,22 @@ class PhaseShifter(DriverDevice):
 
         def heat(cancel: threading.Event) -> None:
             self._apply(volts)
-            cancelled = cancel.wait(self.settle_s)
-            self._record(value)
-            if cancelled:
-                raise Cancelled(f"{self.name} had not settled")
+            try:
+                settle(self.driver, self.settle_s, cancel, self.name)
+            finally:
+                self._record(value)
 
         return self._worker.start(DeviceStatus(self, timeout=self.settle_s + SPARE_TIME_S), heat)
 
-    def _apply(self, volts: float) -> None:
-        channel, limits = self.channel.get(), (self.max_voltage_v.get(), self.max_current_ma.get())
+    def _write_limits(self) -> tuple[float, float]:
+        limits = self.max_voltage_v.get(), self.max_current_ma.get()
         if limits != self._limits_written:
-            self.driver.set_limits(channel, *limits)
+            self.driver.set_limits(self.channel.get(), *limits)
             self._limits_written = limits
+        return limits
+
+    def _apply(self, volts: float) -> None:
+        channel, limits = self.channel.get(), self._write_limits()
         if self.drive == "voltage":
             self.driver.set_voltage(channel, volts)
         else:

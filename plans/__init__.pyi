@@ -1,4 +1,6 @@
 from ._effort import Effort as Effort
+from ._learning_plans import learn_chip as learn_chip
+from ._learning_plans import set_drives as set_drives
 from ._programming_plans import calibrate_actuators as calibrate_actuators
 from ._programming_plans import set_elements as set_elements
 from ._scattershot_plans import characterize_scattershot as characterize_scattershot

@@ -5,6 +5,9 @@ from ._checks import require_duration as require_duration
 from ._checks import require_positive as require_positive
 from ._effort import Pass as Pass
 from ._effort import scattershot_effort as scattershot_effort
+from ._learning_plans import designed_chip as designed_chip
+from ._learning_plans import moves_for as moves_for
+from ._learning_plans import on_bench as on_bench
 from ._polarization_stubs import MOST_ROTATORS as MOST_ROTATORS
 from ._programming_plans import checked_moves as checked_moves
 from ._retake_plans import leave_out as leave_out

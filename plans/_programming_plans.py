@@ -11,13 +11,16 @@ from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from lab_driver._route import to_ports
+from lab_driver._types import Floats
+from lab_driver.chips import ChipLayout, Readings
+from lab_driver.chips._internal import Search, announce, calibration_of
 from lab_driver.decomposition import Calibration, Layout
-from lab_driver.decomposition._internal import Hardware, fit_fringes
 from lab_driver.errors import InputError, RunError
 from lab_driver.plans._checks import require, require_positive, require_whole
 from lab_driver.plans._compute_stubs import compute
+from lab_driver.plans._learning_plans import designed_chip
 from lab_driver.plans._session import Session
-from lab_driver.runs import Setting
+from lab_driver.runs import Point, Setting
 from lab_driver.runs._internal import DARK, FRINGE, POWER, dark_rates_hz, field, meter_zero
 
 _TOLERANCE = {"deg": 0.2, "rad": 0.1}
@@ -128,15 +131,15 @@ def calibrate_actuators(
     role: dict[str, Any] = {"meter" if hasattr(counter, "power_w") else "counter": counter}
     session = Session(router=router, actuators=actuators, resume_from=resume_from, **role)
     layout = Layout(scheme, (yield from session.channel_count()), internal_modes)
-    hardware, devices = Hardware(layout), dict[str, Any](zip(elements, actuators, strict=True))
-    is_heater = dict(
-        zip(elements, hardware.kinds[hardware.places(elements)] == "phase", strict=True)
-    )
+    devices = dict[str, Any](zip(elements, actuators, strict=True))
+    is_heater = {p.name: p.kind == "phase" for p in ChipLayout.of(layout).parts}
+    if unknown := [name for name in elements if name not in is_heater]:
+        raise InputError(f"the layout ({layout}) has no element {unknown[0]!r}")
     for name, device in devices.items():
         signal = "slope_rad_per_mw" if is_heater[name] else "zero_deg"
         require(device, f"actuator of {name}", Readable, Movable, attribute=signal)
     heaters = {name: device for name, device in devices.items() if is_heater[name]}
-    swept, table = _schedule(devices, heaters, layout, points, np.random.default_rng(seed))
+    table = _schedule(devices, heaters, layout, points, np.random.default_rng(seed))
     for row in table:
         checked_moves(actuators, row)
     for port in range(layout.modes):
@@ -158,11 +161,7 @@ def calibrate_actuators(
                     yield from session.set(checked_moves(actuators, row))
                 taken.append((yield from session.count(FRINGE, index, to_ports(port), dwell_s)))
         light = np.array([point.singles - zero - dark_hz * point.duration_s for point in taken])
-        counts = light.reshape(layout.modes, len(table), -1).transpose(1, 2, 0)
-        readings = [point.data for point in taken[: len(table)]]
-        return (
-            yield from compute(partial(_fit, layout, devices, heaters, readings, swept, counts))
-        )
+        return (yield from compute(partial(_fit, layout, devices, taken, light)))
 
     arguments = {
         "elements": {name: device.name for name, device in devices.items()},
@@ -188,47 +187,30 @@ def _schedule(
     layout: Layout,
     points: int,
     rng: np.random.Generator,
-) -> tuple[list[str], np.ndarray]:
-    """Return the element that each point sweeps, and every actuator's setting there."""
-    swept, shares = [], []
+) -> Floats:
+    """Return every actuator's setting at each point."""
+    shares = []
     for column, name in enumerate(devices):
         if name in heaters and name not in layout.port_phases:
             fringe = np.tile(rng.random(len(devices)), (points, 1))
             fringe[:, column] = np.linspace(0, 1, points)
-            swept += [name] * points
             shares.append(fringe)
     shares.append(rng.random((3 * len(devices), len(devices))))
     lows = [d.offset_rad.get() if name in heaters else 0.0 for name, d in devices.items()]
     spans = [
         0.99 * min(d.reach_rad, math.tau) if name in heaters else 180 for name, d in devices.items()
     ]
-    return swept + [""] * len(shares[-1]), lows + np.concatenate(shares) * spans
+    return lows + np.concatenate(shares) * spans
 
 
-def _fit(
-    layout: Layout,
-    devices: dict[str, Any],
-    heaters: dict[str, Any],
-    readings: list[Any],
-    swept: list[str],
-    counts: np.ndarray,
-) -> Calibration:
-    settings = [{name: data[device.name] for name, device in devices.items()} for data in readings]
-    heating = {
-        name: heater.slope_rad_per_mw.get()
-        * np.array([field(data, heater.name, "power_mw") for data in readings])
-        for name, heater in heaters.items()
-    }
-    shifts, factors, residual = fit_fringes(layout, settings, heating, swept, counts)
-    laws = {
-        name: {
-            "offset_rad": heater.offset_rad.get() + shifts[name],
-            "slope_rad_per_mw": heater.slope_rad_per_mw.get() * factors[name],
-        }
-        for name, heater in heaters.items()
-        if name in shifts
-    }
-    plates = {
-        n: {"zero_deg": devices[n].zero_deg.get() - shifts[n]} for n in devices if n not in heaters
-    }
-    return Calibration(layout, laws, plates, residual)
+def _fit(layout: Layout, devices: dict[str, Any], taken: list[Point], light: Floats) -> Calibration:
+    def drive(point: Point, device: Any) -> float:
+        if hasattr(device, "zero_deg"):
+            return (point.data[device.name] + device.zero_deg.get()) % 180
+        return field(point.data, device.name, "power_mw")
+
+    designed = designed_chip(ChipLayout.of(layout), devices)
+    drives = np.array([[drive(point, device) for device in devices.values()] for point in taken])
+    inputs = np.arange(len(taken)) * layout.modes // len(taken)
+    readings = Readings(designed.actuators, drives, inputs, light)
+    return calibration_of(announce(Search(designed, readings).run()), designed, readings)

@@ -5,25 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from lab_driver._types import Floats, Matrix
+from lab_driver.chips import ChipLayout
 from lab_driver.decomposition import Layout
 from lab_driver.errors import InputError
-
-
-def crosstalk_shares(layout: Layout, names: list[str], nearest: float, seed: int) -> Floats:
-    """Return the share of each heater's phase (columns) that each phase (rows) gets.
-
-    It is about ``nearest`` for heaters one splitter apart, and falls by e with each further one.
-    """
-    where = {
-        f"out{path + 1}_phase": (2 * layout.cells[:, 0].max(initial=0) + 2, path)
-        for path in range(layout.paths)
-    }
-    for cell, (column, path) in enumerate(layout.cells.tolist(), 1):
-        where |= {f"c{cell}_phi": (2 * column, path), f"c{cell}_theta": (2 * column + 1, path)}
-    along, across = np.array([where[name] for name in names], dtype=float).reshape(-1, 2).T
-    distance = np.hypot(along[:, None] - along, across[:, None] - across)
-    uneven = np.random.default_rng([seed, 5]).uniform(0.75, 1.25, distance.shape)
-    return np.where(distance > 0, nearest * np.exp(1 - distance) * uneven, 1.0)
+from lab_driver.simulators._programmable import crosstalk_shares
 
 
 class SimulatedChip:
@@ -89,7 +74,7 @@ class SimulatedChip:
         count = len(self.heaters)
         self.offsets = rng.uniform(0, 2 * np.pi, count)
         own = slope_rad_per_mw * (1 + slope_error * rng.uniform(-1, 1, count))
-        self.slopes = crosstalk_shares(layout, self.heaters, crosstalk, seed) * own
+        self.slopes = crosstalk_shares(ChipLayout.of(layout), self.heaters, crosstalk, seed) * own
         self.reflectivities = rng.normal(reflectivity, reflectivity_error, (len(cells), 2)).clip(
             0, 1
         )
@@ -104,16 +89,16 @@ class SimulatedChip:
         return self.offsets + self.slopes @ (power * (1 + self._nonlinearity * power / 100))
 
     def matrix_at(self, phases: Floats) -> Matrix:
-        """Return the true matrix at some phases, without the ports' couplings."""
+        """Return the true matrix, without the ports' couplings, for each row of phases."""
         stays, crosses = np.sqrt(self.reflectivities), 1j * np.sqrt(1 - self.reflectivities)
-        turns = np.exp(1j * phases).reshape(-1, 2)
-        halves = np.array([[stays * turns, crosses], [crosses * turns, stays]]).transpose(
-            2, 3, 0, 1
-        )
-        halves = self._passes * halves
-        matrix = np.eye(self.modes, dtype=complex)
-        for path, cell in zip(self._paths, halves[:, 1] @ halves[:, 0], strict=True):
-            matrix[path : path + 2] = cell @ matrix[path : path + 2]
+        halves = self._passes * np.array([[stays, crosses], [crosses, stays]]).transpose(2, 3, 0, 1)
+        stack = phases.shape[:-1]
+        halves = np.tile(halves, (*stack, 1, 1, 1, 1))
+        halves[..., 0] *= np.exp(1j * phases).reshape(*stack, -1, 2, 1)
+        cells = np.moveaxis(halves[..., 1, :, :] @ halves[..., 0, :, :], -3, 0)
+        matrix = np.tile(np.eye(self.modes, dtype=complex), (*stack, 1, 1))
+        for path, cell in zip(self._paths, cells, strict=True):
+            matrix[..., path : path + 2, :] = cell @ matrix[..., path : path + 2, :]
         return matrix
 
     def matrix(self, power_mw: Mapping[str, float]) -> Matrix:

@@ -265,6 +265,7 @@ class SimulatedHeaters(SimulatedDriver):
     def __init__(self, table: OpticalTable) -> None:
         super().__init__(table)
         self._voltages: dict[int, float] = {}
+        self._changes: dict[int, tuple[float, float]] = {}
         self._limits: dict[int, tuple[float, float]] = {}
         self.resistances_ohm: dict[int, float] = {}
 
@@ -274,7 +275,22 @@ class SimulatedHeaters(SimulatedDriver):
 
     def apply(self, channel: int, voltage_v: float) -> None:
         """Set an output, whatever its limits."""
+        if self.table.settings.heater_settling_s:
+            self._changes[channel] = self.table.now_s, self.warmth_mw(channel)
         self._voltages[channel] = voltage_v
+
+    def warmth_mw(self, channel: int) -> float:
+        """Return the steady power that would give a heater the temperature that it has now."""
+        power_mw = 1000 * self._voltages.get(channel, 0.0) ** 2 / self.resistance_ohm(channel)
+        if channel not in self._changes:
+            return power_mw
+        since_s, before_mw = self._changes[channel]
+        left = math.exp((since_s - self.table.now_s) / self.table.settings.heater_settling_s)
+        return power_mw + left * (before_mw - power_mw)
+
+    def wait(self, duration_s: float, cancel: Event | None = None) -> None:
+        """Let virtual time pass."""
+        self.table.advance(duration_s, cancel)
 
     def set_limits(self, channel: int, max_voltage_v: float, max_current_ma: float) -> None:
         """Set a heater's limits."""

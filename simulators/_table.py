@@ -61,6 +61,9 @@ class SimulationSettings(Section):
     reflectivity_error: Fraction = 0.0
     static_phase_error_rad: NonNegative = 0.0
     heater_slope_error: Fraction = 0.0
+    heater_crosstalk: Fraction = 0.0
+    heater_nonlinearity: Annotated[Number, Field(ge=-0.25, le=1)] = 0.0
+    heater_settling_s: NonNegative = 0.0
     flaws: Preset = "none"
     path_loss_db: Annotated[NonNegative, Field(le=10)] | None = None
     inner_loss: Fraction | None = None

@@ -16,13 +16,14 @@ from ._jobs.check import check as check
 from ._jobs.demo import demo as demo
 from ._jobs.dry_run import Forecast as Forecast
 from ._jobs.dry_run import dry_run as dry_run
-from ._jobs.program import Move as Move
+from ._jobs.learn import calibrate as calibrate
+from ._jobs.learn import learn as learn
 from ._jobs.program import Programmed as Programmed
 from ._jobs.program import Verification as Verification
-from ._jobs.program import calibrate as calibrate
 from ._jobs.program import program as program
 from ._jobs.safe_state import BenchState as BenchState
 from ._jobs.safe_state import off as off
+from ._jobs.setters import Move as Move
 from ._jobs.three_photon import measure_three_photons as measure_three_photons
 from ._released import Outcome as Outcome
 from ._released import analyze as analyze

@@ -7,4 +7,5 @@ from ._learn import learn as learn
 from ._learn import update as update
 from ._readings import Actuator as Actuator
 from ._readings import Readings as Readings
+from ._refine import refine as refine
 from ._settings import Settings as Settings

@@ -30,7 +30,8 @@ _READINGS_AT_ONCE = 256
 class Finding(NamedTuple):
     """Something that is wrong with the chip, its wiring or the readings.
 
-    ``kind`` is "dead", "swapped", "miswired", "weak", "unmoved", "unlit", "left out" or "misfit".
+    ``kind`` is "dead", "swapped", "miswired", "weak", "unmoved", "unlit", "left out", "unsettled"
+    or "misfit".
     """
 
     kind: str

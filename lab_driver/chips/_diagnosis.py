@@ -8,10 +8,12 @@ import numpy as np
 
 from lab_driver._types import Floats
 from lab_driver.chips._chip import Chip, Finding
+from lab_driver.chips._misfit import stabilized
 from lab_driver.chips._readings import Readings
 
 # As shares of what a heater of this chip usually does.
 DEAD, _WEAK = 0.15, 0.5
+_READINGS_FOR_LAG = 1000
 
 
 def diagnose(chip: Chip, nominal: Chip, readings: Readings) -> Iterator[Finding]:
@@ -32,6 +34,23 @@ def diagnose(chip: Chip, nominal: Chip, readings: Readings) -> Iterator[Finding]
             yield _dead(names[column])
     else:
         yield from _wiring(chip, np.abs(effect), moved & chip._is_heater)
+
+
+def lag(chip: Chip, readings: Readings) -> tuple[float, float]:
+    """Return how much of the reading before is left in each, and the infidelity that this causes.
+
+    Both are 0 unless the misses clearly follow the earlier drives.
+    """
+    some = readings.take(np.arange(1, min(len(readings), _READINGS_FOR_LAG)))
+    earlier = (readings.drives[: len(some)] - readings.drives.mean(axis=0)) * chip._is_heater
+    shares = (chip._shares(some.drives + step * earlier, some.inputs) for step in (0, 1e-4))
+    model, nudged, seen = (stabilized(each, 1e-3)[0] for each in (*shares, some.shares))
+    slope = (nudged - model) / 1e-4
+    pulls = np.sum((seen - model) * slope, axis=1)
+    if not pulls.sum() > 5 * np.linalg.norm(pulls):
+        return 0.0, 0.0
+    left = pulls.sum() / np.sum(slope**2)
+    return float(left), float(2 * left**2 * np.sum(slope**2) / len(some))
 
 
 def _wiring(chip: Chip, effect: Floats, tried: np.ndarray) -> Iterator[Finding]:

@@ -1,3 +1,5 @@
+from ._calibration import calibration_of as calibration_of
+from ._chip import PLATE_SLOPE as PLATE_SLOPE
 from ._chip import nominal_chip as nominal_chip
 from ._course import Course as Course
 from ._describe import Fringe as Fringe
@@ -7,5 +9,7 @@ from ._describe import relative_crosstalk as relative_crosstalk
 from ._layout import SCHEMES as SCHEMES
 from ._learn import in_order as in_order
 from ._readings import UNITS as UNITS
+from ._refine import Refinement as Refinement
 from ._search import Search as Search
+from ._search import announce as announce
 from ._settings import find_settings as find_settings

@@ -10,7 +10,7 @@ import numpy as np
 
 from lab_driver._types import Floats, Indices, Progress
 from lab_driver.chips._chip import Chip, Finding, Quality
-from lab_driver.chips._diagnosis import diagnose
+from lab_driver.chips._diagnosis import diagnose, lag
 from lab_driver.chips._fit import Fit, Prior, drift_priors, first_priors
 from lab_driver.chips._misfit import Frame, Misfit, stabilized
 from lab_driver.chips._mixers import fringe_spans, other_heater, random_start, standard_arms
@@ -181,6 +181,15 @@ class Search:
                 "their noise: the chip may drift, not settle, or differ from its layout"
             )
             findings.append(Finding("misfit", (), message))
+        left, unsettled = lag(chip, self._readings)
+        if unsettled > 1e-5:
+            message = (
+                f"the heaters had not settled: {left:.1%} of each reading's heat is left in the "
+                "next. "
+                "Wait longer after setting them (settle_s), and learn again"
+            )
+            findings.append(Finding("unsettled", (), message))
+            excess += unsettled
         if chip.layout.scheme == "mixers" and not self._drifted:
             chip = standard_arms(chip)
         old = self._prior.quality
@@ -195,7 +204,7 @@ class Search:
             repeat_rms=None
             if repeats is None
             else float(np.sqrt(repeats.mean() / chip.layout.modes)),
-            infidelity=reducible + unseen + excess,
+            infidelity=min(reducible + unseen + excess, 1.0),
             reducible=reducible,
             drift_infidelity=(reducible + excess) * self._drifted,
             findings=tuple(findings),

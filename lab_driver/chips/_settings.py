@@ -73,7 +73,8 @@ class _Trial(NamedTuple):
 class _Solver:
     """What all targets of one chip share. A heat is in units of its limit, and a plate in 180°."""
 
-    def __init__(self, chip: Chip) -> None:
+    def __init__(self, chip: Chip, internal: int) -> None:
+        self.internal = internal
         self.chip, self.network, self.heaters = chip, chip._network, chip._is_heater
         self.limits = np.where(self.heaters, [each.limit for each in chip.actuators], 180.0)
         self.full = chip._heat(self.limits)
@@ -181,19 +182,20 @@ class _Solver:
         hessian = ((left.conj() @ left.T) * (right.conj() @ right.T)).real
 
         def gather(rows: Floats) -> Floats:
-            return np.concatenate([network.gather(rows[: len(layer)]), rows[len(layer) :]])
+            ports = rows[len(layer) :].reshape(-1, self.internal, *rows.shape[1:]).sum(axis=1)
+            return np.concatenate([network.gather(rows[: len(layer)]), ports])
 
         return 1 - overlap, gather(slope), gather(gather(hessian).T)
 
     def descend(self, x: Floats, goal: Matrix, in_heat: bool) -> _Trial:
         """Fit the used angles, or the heats within their limits, by damped Gauss-Newton steps."""
-        count, modes, angles = len(x), len(goal), len(self.offset)
-        kept = np.concatenate([self.rows, angles + np.arange(2 * modes)])
-        chain = np.zeros((angles + 2 * modes, len(kept))) if in_heat else np.zeros((0, 0))
+        count, ports, angles = len(x), 2 * len(goal) // self.internal, len(self.offset)
+        kept = np.concatenate([self.rows, angles + np.arange(ports)])
+        chain = np.zeros((angles + ports, len(kept))) if in_heat else np.zeros((0, 0))
         if in_heat:
             chain[:angles, :count], chain[angles:, count:] = (
                 self.spans[:, self.columns],
-                np.eye(2 * modes),
+                np.eye(ports),
             )
 
         def normal(x: Floats, goal: Matrix) -> tuple[float, Floats, Floats]:
@@ -211,7 +213,7 @@ class _Solver:
                 else _solve(hessian, slope, damping)
             )
             moved = self.allowed(x + step[:count]) if in_heat else x + step[:count]
-            rows, columns = np.exp(-1j * step[count:]).reshape(2, -1)
+            rows, columns = np.exp(-1j * step[count:]).repeat(self.internal).reshape(2, -1)
             turned = rows[:, None] * goal * columns
             trial = normal(moved, turned)
             is_small = abs(cost - trial[0]) < 3e-3 * cost + 1e-9
@@ -248,18 +250,20 @@ class _Solver:
         angles[self.rows] = used
         return angles
 
-    def solve(self, target: Matrix) -> tuple[_Trial, float]:
+    def solve(self, target: Matrix, near: Floats | None) -> tuple[_Trial, float]:
         """Return the best heats, and the infidelity that would be left without any limit."""
         found, unlimited = [], 1.0
-        for attempt in range(_MOST_STARTS):
-            used = self.start(target, attempt)[self.rows]
+        for attempt in range(_MOST_STARTS if near is None else 1):
+            used = (self.start(target, attempt) if near is None else near)[self.rows]
             matrix = self.network.matrix(self.chip._blocks, self.angles(used))
-            rows, columns = port_turns(matrix, target)
+            rows, columns = port_turns(matrix, target, self.internal)
             free = self.descend(used, target / np.outer(rows, columns), in_heat=False)
-            heat = self.allowed(self.lowest_heats(self.angles(free.x)))
+            heat = self.inverse @ (free.x - self.offset[self.rows])
+            if near is None or (self.allowed(heat) != heat).any():
+                heat = self.allowed(self.lowest_heats(self.angles(free.x)))
             angles = self.offset + self.spans[:, self.columns] @ heat
             matrix = self.network.matrix(self.chip._blocks, angles)
-            rows, columns = port_turns(matrix, free.goal)
+            rows, columns = port_turns(matrix, free.goal, self.internal)
             goal = free.goal / np.outer(rows, columns)
             cost = 1 - np.vdot(matrix, goal).real / np.linalg.norm(matrix) / len(goal) ** 0.5
             is_exact = cost < 1.01 * free.cost + 1e-9
@@ -280,24 +284,32 @@ def _solve(hessian: Floats, slope: Floats, damping: float) -> Floats:
 
 
 @lru_cache(maxsize=4)
-def _solver(chip: Chip) -> _Solver:
-    return _Solver(chip)
+def _solver(chip: Chip, internal: int) -> _Solver:
+    return _Solver(chip, internal)
 
 
-def find_settings(chip: Chip, target: ArrayLike, *, warn: bool = True) -> Settings:
-    """Return what `Chip.settings` does."""
+def find_settings(
+    chip: Chip, target: ArrayLike, *, near: Mapping[str, float] | None = None, internal: int = 1
+) -> Settings:
+    """Return what `Chip.settings` does.
+
+    ``near`` asks for a correction to some drives, and gives no warning. With ``internal`` 2, both
+    polarizations of a port share one free phase.
+    """
     unitary, _ = as_unitary(target, "the target")
     if len(unitary) != chip.layout.modes:
         raise InputError(f"the chip has {chip.layout.modes} modes, and the target {len(unitary)}")
-    solver = _solver(chip)
+    solver = _solver(chip, internal)
     if not len(solver.rows):
         raise InputError("the chip has no heater or plate that works")
-    best, unlimited = solver.solve(unitary)
+    best, unlimited = solver.solve(
+        unitary, None if near is None else chip._angles(chip._vector(near))
+    )
     fidelity, problem = float(min(1 - best.cost, 1) * (1 - chip.quality.infidelity)), None
     if fidelity < REACHED:
         problem = f"the hardware cannot reach this target: expect a fidelity of {fidelity:.4f}, "
         problem += _cause(solver, best, unlimited)
-        if warn:
+        if near is None:
             warnings.warn(problem, LabDriverWarning, stacklevel=3)
     names = (each.name for each in chip.actuators)
     return Settings(

@@ -22,6 +22,7 @@ from lab_driver.cli._common import (
     warn,
 )
 from lab_driver.cli._reading import MATRIX, reads
+from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
 
 if TYPE_CHECKING:
@@ -105,6 +106,9 @@ def program(
     calibration: Annotated[
         Path | None, typer.Option(help="A calibration file, in place of the bench file's.")
     ] = None,
+    chip: Annotated[
+        Path | None, typer.Option(help="A learnt chip, in place of the bench file's.")
+    ] = None,
     imaginary: ImaginaryOption = None,
     out: OutOption = None,
     resume: ResumeOption = False,
@@ -116,6 +120,8 @@ def program(
     from lab_driver._caveats import unfit
     from lab_driver.formats._internal import result_to_json
 
+    if chip and calibration:
+        raise InputError("give --chip or --calibration, not both")
     unitary, _ = read_unitary(matrix, imaginary, reading)
     with assembly.Bench(bench, protocol=protocol) as lab, progress() as update:
         if calibration:
@@ -124,6 +130,7 @@ def program(
             lab,
             unitary,
             out,
+            chip=chip,
             dry_run=dry_run,
             verify=verify,
             refine=rounds * refine,
@@ -139,6 +146,12 @@ def program(
     ]
     lines = [table(["element", "actuator", "from", "to", "unit", "volts"], rows), ""]
     lines.append(f"run: {payload['run']}" if done.run else "within limits; nothing was moved")
+    if done.expected_fidelity is not None:
+        payload |= {"expected_fidelity": done.expected_fidelity, "problem": done.problem}
+        lines.append(done.problem or f"expected fidelity: {done.expected_fidelity:.5f}")
+    if done.chip:
+        payload["chip"] = str(done.chip.absolute())
+        lines.append(f"refined chip: {payload['chip']}")
     if done.verifications:
         checks = [
             {"fidelity": each.fidelity, "interval": each.interval, "agrees": each.agrees}
@@ -189,7 +202,10 @@ def calibrate(
         for name, values in (*found.heaters.items(), *found.plates.items())
     ]
     lines = [table(["element", "found"], rows), "", f"rms residual: {found.residual:.2g}"]
-    lines.append(f"to use it, write under [programming]: calibration = '{path.absolute()}'")
+    lines.append(f"the whole chip, with its crosstalk, is in {path.parent.absolute()}")
+    lines.append(
+        f"to use the calibration, write under [programming]: calibration = '{path.absolute()}'"
+    )
     emit(
         as_json,
         calibration_to_json(found) | {"calibration": str(path.absolute())},

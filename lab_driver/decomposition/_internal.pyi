@@ -1,6 +1,3 @@
-from ._fringes import fit_fringes as fit_fringes
-from ._hardware import Hardware as Hardware
-from ._refine import Refiner as Refiner
 from ._target import NEGLIGIBLE_DISTANCE as NEGLIGIBLE_DISTANCE
 from ._target import UNITARY_TOLERANCE as UNITARY_TOLERANCE
 from ._target import as_unitary as as_unitary

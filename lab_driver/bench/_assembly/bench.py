@@ -15,6 +15,7 @@ from lab_driver.devices import (
     CoincidenceCounter,
     DelayStage,
     DetectorPlacement,
+    HeaterBank,
     InputRouter,
     PhaseShifter,
     PowerMeter,
@@ -50,6 +51,8 @@ class Bench:
     procedure : Protocol
     protocol : str
         Its name.
+    chip_file : path or None
+        The learnt chip that `program` uses.
     """
 
     def __init__(self, bench: BenchLike, *, protocol: ProtocolLike = "two-photon") -> None:
@@ -68,6 +71,7 @@ class Bench:
         self._simulated = simulated
         programming = self.config.programming
         self._calibration: PathLike | None = programming.calibration if programming else None
+        self.chip_file: PathLike | None = programming.chip if programming else None
 
     @property
     def table(self) -> OpticalTable | None:
@@ -102,8 +106,25 @@ class Bench:
             found |= {heater.name: heater for heater in self.heaters_of(bank)}
         if self._calibration:
             self._calibrate(found, self._calibration)
-        parts = programming.layout(config.modes).parts
+        parts = programming.parts(config.modes).parts
         return {part.name: found[part.name] for part in parts if part.name in found}
+
+    @cached_property
+    def heater_bank(self) -> HeaterBank | None:
+        """All heaters as one device, which is set in mW; None if there are none."""
+        heaters = [each for each in self.actuators.values() if isinstance(each, PhaseShifter)]
+        if not (programming := self.config.programming) or not heaters:
+            return None
+        bank = HeaterBank(heaters, name="heater_bank", max_total_mw=programming.max_total_mw)
+        self._cleanup.callback(_quietly, bank.stop)
+        for place, heater in enumerate(heaters):
+            phase = programming.phases[heater.name]
+            if self._simulation and phase.heaters not in self._simulated:
+                apply = partial(
+                    self._simulation.driver(self._entry(phase.heaters)).apply, phase.channel
+                )
+                _mirror(bank.power_mw, partial(_apply_one, apply, bank, place))
+        return bank
 
     def heaters_of(self, bank: str) -> list[PhaseShifter]:
         """Return the heaters that a bank drives. No other instrument is opened for that."""
@@ -133,8 +154,8 @@ class Bench:
             )
 
     def use_calibration(self, path: PathLike) -> None:
-        """Give the actuators the zeros, offsets and slopes of a calibration file."""
-        self._calibration = path
+        """Give the actuators a calibration file's zeros, offsets and slopes, and drop any chip."""
+        self._calibration, self.chip_file = path, None
         if "actuators" in vars(self):
             self._calibrate(self.actuators, path)
 
@@ -330,6 +351,10 @@ def opened(
 ) -> AbstractContextManager[Bench]:
     """Return a bench for a ``with`` block, which closes it only if it was opened here."""
     return nullcontext(bench) if isinstance(bench, Bench) else Bench(bench, protocol=protocol)
+
+
+def _apply_one(apply: Callable[[float], None], bank: HeaterBank, place: int, power_mw: Any) -> None:
+    apply(float(bank.voltages_for(power_mw)[place]))
 
 
 def _mirror(signal: Any, follow: Callable[[Any], object]) -> None:

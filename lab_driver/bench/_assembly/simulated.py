@@ -63,9 +63,9 @@ class SimulatedInstruments:
             bank.resistances_ohm[phase.channel] = law["resistance_ohm"]
             actuators[name] = lambda b=bank, c=phase.channel, law=law: (
                 law["offset_rad"],
-                law["slope_rad_per_mw"] * b.read_voltage(c) * b.read_current(c),
+                law["slope_rad_per_mw"] * b.warmth_mw(c),
             )
-        layout = programming.layout(config.modes)
+        layout = programming.parts(config.modes)
         return ProgrammableInterferometer(layout, self.table.settings, actuators)
 
     def driver(self, entry: Entry) -> Any:

@@ -1,51 +1,45 @@
-"""The jobs on a programmable interferometer: set it, verify it, refine it and calibrate it."""
+"""The jobs on a programmable interferometer: set it, verify it and refine it."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lab_driver._caveats import part_in_words, unfit, warn_all
-from lab_driver._types import Progress
+from lab_driver._types import Matrix, Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
 from lab_driver.bench._jobs.characterize import (
-    after_setting_plates,
     measure,
-    require_whole_wiring,
-    run_into,
     running,
 )
 from lab_driver.bench._jobs.dry_run import rehearse
 from lab_driver.bench._jobs.engine import Callback, run_plan
+from lab_driver.bench._jobs.programming_job import (
+    chip_digest,
+    laws_of,
+    parts_of,
+    refuse_another_job,
+)
 from lab_driver.bench._jobs.run_folder import job_to_resume
-from lab_driver.decomposition import Calibration, Circuit, Layout, decompose
-from lab_driver.decomposition._internal import Refiner
-from lab_driver.errors import InputError
-from lab_driver.formats import save_calibration
-from lab_driver.formats._internal import PathLike, matrix_to_json, to_json, unused_paths
+from lab_driver.bench._jobs.setters import ByChip, ByPhases, Move
+from lab_driver.chips import Chip
+from lab_driver.chips._internal import Refinement, find_settings
+from lab_driver.decomposition import Circuit
+from lab_driver.errors import InputError, RunError
+from lab_driver.formats import save_chip
+from lab_driver.formats._internal import PathLike, matrix_to_json, unused_paths
 from lab_driver.offline import Outcome
 from lab_driver.offline._internal import analyze_recording
-from lab_driver.plans import calibrate_actuators, set_elements
-from lab_driver.plans._internal import checked_moves
 from lab_driver.runs import Recording, read_documents
 from lab_driver.runs._internal import is_run
 
 _LEAST_REPLICATES = 200
-
-
-class Move(NamedTuple):
-    """What one actuator is asked to do. ``voltage_v`` is None for a waveplate."""
-
-    element: str
-    actuator: str
-    start: float
-    target: float
-    unit: str
-    voltage_v: float | None
+_LOG = logging.getLogger("lab_driver.bench")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,29 +63,30 @@ class Programmed:
 
     Attributes
     ----------
+    circuit : Circuit or None
+        The target's decomposition, if the layout is a scheme.
     moves : list of Move
         From where the actuators stood to the first settings.
     settings : dict
-        What the bench is left at, by element.
+        What the bench is left at, by element: radians and degrees, or with a chip its drives.
     run : Path or None
         None after a dry run.
     verifications : list of Verification
         One for the first settings, and one for each round of refinement.
+    expected_fidelity, problem
+        With a chip, as in `lab_driver.chips.Settings`.
+    chip : Path or None
+        The chip file that refining wrote.
     """
 
-    circuit: Circuit
+    circuit: Circuit | None
     moves: list[Move]
     settings: dict[str, float]
     run: Path | None = None
     verifications: list[Verification] = field(default_factory=list)
-
-
-def _layout(bench: Bench) -> Layout:
-    if bench.config.programming is None:
-        raise InputError(
-            f"{bench.config.origin}: has no [programming]; `init --programmable` writes an example"
-        )
-    return bench.config.programming.layout(bench.config.modes)
+    expected_fidelity: float | None = None
+    problem: str | None = None
+    chip: Path | None = None
 
 
 def program(
@@ -99,6 +94,7 @@ def program(
     unitary: ArrayLike,
     out: PathLike | None = None,
     *,
+    chip: Chip | PathLike | None = None,
     dry_run: bool = False,
     verify: bool = False,
     refine: int = 0,
@@ -118,13 +114,16 @@ def program(
     unitary : array_like
     out : path, optional
         The run folder. Each verification gets a folder in it.
+    chip : Chip or path, optional
+        A learnt chip, in place of the bench file's. With one, all drives are solved for together,
+        and the fidelity to expect is logged before anything moves.
     dry_run : bool
         Check the settings and list the moves, but make none.
     verify : bool
         Characterize what was set.
     refine : int
         The most rounds of correcting and verifying again. They end once the target is within the
-        error bars.
+        error bars. What they learn is written as chip.json in the run folder.
     resume : bool
         Go on with the run in ``out``: rounds that were finished are not measured again.
     salvage, callbacks, progress
@@ -133,53 +132,55 @@ def program(
     callbacks, before = list(callbacks), job_to_resume(out, resume, "program")
     verify, refine = verify or before.get("verify", False), refine or before.get("refine", 0)
     with opened(bench) as lab:
-        layout = _layout(lab)
-        if np.shape(unitary) != (layout.modes, layout.modes):
+        if np.shape(unitary) != (modes := parts_of(lab).modes, modes):
             raise InputError(
-                f"{lab.config.origin}: has {layout.modes} modes, and the matrix has the shape "
+                f"{lab.config.origin}: has {modes} modes, and the matrix has the shape "
                 f"{np.shape(unitary)}"
             )
-        circuit = decompose(unitary, layout.scheme, layout.internal_modes)
-        actuators, wanted = lab.actuators, circuit.settings
-        settings = {name: wanted[name] for name in actuators}
-        targets = checked_moves(list(actuators.values()), list(settings.values()))
-        done = Programmed(
-            circuit, [_move(n, d, targets[d]) for n, d in actuators.items()], settings
-        )
+        chip = chip or lab.chip_file
+        setter = ByChip(lab, unitary, chip) if chip else ByPhases(lab, unitary)
+        done = Programmed(setter.circuit, setter.moves(), setter.first)
+        if (expected := setter.expected_fidelity) is not None:
+            done.expected_fidelity, done.problem = expected, setter.problem
+            _LOG.info("the fidelity to expect is %.5f", expected)
         if verify or refine:
             rehearse(lab)
         if dry_run:
             return done
-        job: dict[str, Any] = {"target": matrix_to_json(circuit.unitary), "laws": _laws(actuators)}
-        _refuse_another_job(out, before, to_json(job | {"protocol": lab.protocol}))
-        job |= {"protocol": lab.protocol, "verify": verify, "refine": refine}
+        job: dict[str, Any] = {"target": matrix_to_json(setter.target), "laws": laws_of(lab)}
+        job |= {"protocol": lab.protocol, "chip": chip_digest(setter.chip) if chip else None}
+        refuse_another_job(out, before, job)
+        job |= {"verify": verify, "refine": refine}
         how = {"resume": resume, "salvage": salvage, "job": job, "label": "program"}
         with running(lab, out, "on failure", **how) as store:
             done.run, applied = store.folder, dict[str, float]()
 
             def apply() -> None:
                 if applied != done.settings:
-                    values = list(done.settings.values())
-                    plan = set_elements(list(actuators.values()), values, md=lab.metadata)
-                    run_plan(plan, [store, *callbacks])
+                    run_plan(setter.plan(done.settings), [store, *callbacks])
                     applied.update(done.settings)
 
-            refiner, seen = None, done.verifications
-            while (verify or refine) and len(seen) <= refine and not (seen and seen[-1].agrees):
-                if seen:
-                    result = seen[-1].outcome.result
-                    if result.unitary is None or not result.model_fits:
-                        cause = unfit(result) or [f"the result holds only {part_in_words(result)}"]
-                        warn_all([f"the settings are not refined further, since {cause[0]}"])
-                        break
-                    refiner = refiner or Refiner(layout, circuit.unitary, result.internal)
-                    done.settings = refiner.correct(
-                        done.settings, result.unitary, result.replicates
-                    )
+            refinement, seen = (
+                Refinement(setter.chip, lab.config.analysis.envelope),
+                done.verifications,
+            )
+            refined = None
+            while verify or refine:
                 folder = store.folder / f"verify-{len(seen)}"
                 if not _is_finished(folder):
                     apply()
-                seen.append(_verify(lab, done, folder, callbacks, progress))
+                seen.append(_verify(lab, done.settings, setter.target, folder, callbacks, progress))
+                drive = setter.drive(done.settings)
+                if not refine or not (found := _refined(lab, refinement, seen[-1], drive, folder)):
+                    break
+                refined = found
+                if len(seen) > refine or seen[-1].agrees:
+                    break
+                internal = seen[-1].outcome.result.internal
+                better = find_settings(refined, setter.target, near=drive, internal=internal)
+                done.settings = setter.settings(better, done.settings)
+            if refined:
+                done.chip = save_chip(refined, *unused_paths(store.folder, "chip.json"))
             best = max(seen, key=lambda each: each.fidelity, default=None)
             if best and best.interval[0] > seen[-1].interval[1]:
                 done.settings = best.settings
@@ -187,33 +188,31 @@ def program(
         return done
 
 
-def _laws(actuators: dict[str, Any]) -> dict[str, list[float]]:
-    """Return what turns each setting into a drive, which a calibration changes."""
-    keys = ("offset_rad", "slope_rad_per_mw", "zero_deg")
-    return {
-        name: [getattr(actuator, key).get() for key in keys if hasattr(actuator, key)]
-        for name, actuator in actuators.items()
-    }
-
-
-def _refuse_another_job(out: PathLike | None, before: dict[str, Any], now: dict[str, Any]) -> None:
-    for key, what in (("target", "matrix"), ("laws", "calibration"), ("protocol", "protocol")):
-        if before.get(key, now[key]) != now[key]:
-            raise InputError(f"{out}: was begun with another {what}; give the same one to resume")
+def _refined(
+    bench: Bench, refinement: Refinement, seen: Verification, drive: dict[str, float], folder: Path
+) -> Chip | None:
+    """Return the chip that also explains one more verification, or warn that none does."""
+    result = seen.outcome.result
+    if result.unitary is None or not result.model_fits:
+        cause = (unfit(result) or [f"the result holds only {part_in_words(result)}"])[0]
+    else:
+        recording = Recording.replay(read_documents(folder), bench.procedure.sorting)
+        try:
+            return refinement.add(recording.measurements(), drive)
+        except RunError as error:
+            cause = str(error)
+    warn_all([f"the settings are not refined further, since {cause}"])
+    return None
 
 
 def _is_finished(folder: Path) -> bool:
     return (folder / "report.html").is_file()
 
 
-def _move(element: str, actuator: Any, target: float) -> Move:
-    volts = actuator.voltage_for(target) if actuator.egu == "rad" else None
-    return Move(element, actuator.name, actuator.position, target, actuator.egu, volts)
-
-
 def _verify(
     bench: Bench,
-    done: Programmed,
+    settings: dict[str, float],
+    target: Matrix,
     folder: Path,
     callbacks: list[Callback],
     progress: Progress | None,
@@ -232,46 +231,5 @@ def _verify(
             progress=progress,
             bootstrap=bootstrap,
         )
-    fidelity, *interval = outcome.result.fidelity(done.circuit.unitary)
-    return Verification(done.settings, outcome, fidelity, (interval[0], interval[1]))
-
-
-def calibrate(
-    bench: Bench | BenchLike,
-    out: PathLike | None = None,
-    *,
-    resume: bool = False,
-    salvage: bool = False,
-    callbacks: Iterable[Callback] = (),
-    progress: Progress | None = None,
-) -> tuple[Calibration, Path]:
-    """Calibrate a bench's actuators, and return the calibration and its file in the run folder.
-
-    The heaters are off afterwards, however it ends. The arguments are as for `characterize`.
-    """
-    before = job_to_resume(out, resume, "calibrate")
-    with opened(bench) as lab:
-        layout, actuators = _layout(lab), lab.actuators
-        if lab.router is None or lab.procedure.sorting.heralded:
-            raise InputError(f"{lab.config.origin}: calibrating needs a [router] that is not fixed")
-        require_whole_wiring(lab, "calibrating")
-        by_power = lab.config.measurement.singles == "power" or not lab.config.counter
-        detector = lab.power_meter if by_power and lab.config.power_meters else lab.counter
-        job = to_json({"laws": _laws(actuators)})
-        _refuse_another_job(out, before, job | {"target": None, "protocol": None})
-        how = {"resume": resume, "salvage": salvage, "job": job, "label": "calibration"}
-        with running(lab, out, "always", **how) as store:
-            plan = calibrate_actuators(
-                detector,  # type: ignore[arg-type]
-                lab.router,
-                list(actuators.values()),
-                list(actuators),
-                layout.scheme,
-                internal_modes=layout.internal_modes,
-                dwell_s=lab.config.measurement.singles_s,
-                resume_from=str(store.folder),
-                md=lab.metadata,
-            )
-            calibration = run_into(store, lab, after_setting_plates(lab, plan), callbacks, progress)
-            (path,) = unused_paths(store.folder, "calibration.json")
-            return calibration, save_calibration(calibration, path)
+    fidelity, *interval = outcome.result.fidelity(target)
+    return Verification(settings, outcome, fidelity, (interval[0], interval[1]))

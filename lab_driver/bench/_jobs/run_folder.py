@@ -117,6 +117,8 @@ def job_to_resume(folder: PathLike | None, resume: bool, command: str) -> dict[s
     job = stored_job(folder)
     if "target" in job:
         theirs = "program"
+    elif "learn" in job:
+        theirs = "learn"
     elif "protocol" not in job:
         theirs = "calibrate" if "optics" in read_manifest(folder) else command
     else:
