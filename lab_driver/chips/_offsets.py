@@ -16,7 +16,7 @@ from lab_driver.chips._kernel import BATCH, sweep
 from lab_driver.chips._misfit import Misfit
 from lab_driver.chips._network import Array, Values
 
-_STEPS, _ROUNDS = 30, 6
+_STEPS, _MOST_DESCENTS, _RESTARTS = 30, 15, 4
 # The spans that are tried, in radians over a heater's whole range of heat.
 _SPANS = np.geomspace(1.5, 60, 90)
 _STRETCHES = np.linspace(0, 2.4, 25)
@@ -175,15 +175,21 @@ class Relaxation:
         """Return the coordinates from which to fit."""
         seen, driven_plate = self._network.is_seen, self._network.is_plate & (self.wiring >= 0)
         short = (self.z == 0) | (forget_plates & driven_plate)
-        for done in range(_ROUNDS):
+        usual = self.span.copy()
+        for restart in range(_RESTARTS + 1):
             # Some z's act only in products, so 0 is a saddle for them.
-            length = 0.5 if done else 0.2
+            length = 0.5 if restart else 0.3
             self.z[short] = length * np.exp(2j * np.pi * rng.random(short.sum()))
-            self.descend(with_spans=learn_wiring and done > 0)
-            short = seen & (np.abs(self.z) < 0.6 * np.quantile(np.abs(self.z[seen]), 0.75))
-            if done and not short.any():
+            cost = self.descend(with_spans=learn_wiring and restart > 0)
+            for _ in range(_MOST_DESCENTS):
+                before, cost = cost, self.descend(with_spans=learn_wiring)
+                short = seen & (np.abs(self.z) < 0.7 * np.quantile(np.abs(self.z[seen]), 0.75))
+                if not short.any() or (cost > 0.98 * before and short.mean() < 0.2):
+                    break
+            if not short.any() or restart == _RESTARTS:
                 break
-            if learn_wiring and 0 < done < _ROUNDS - 1:
+            if learn_wiring:
+                self.span[short] = usual[short]
                 self._rewire(short)
         slopes, angles = self._cross.copy(), np.arange(len(self.z))
         if learn_wiring:

@@ -127,7 +127,7 @@ class Search:
                 continue
             from lab_driver.chips._offsets import Relaxation
 
-            relaxed = Relaxation(misfit, point, (12 * len(network.angles) + 200) * (attempt + 1))
+            relaxed = Relaxation(misfit, point, (8 * len(network.angles) + 300) * (attempt + 1))
             if not self._drifted and (attempt != 1 or not self._has_slopes):
                 relaxed.find_common_span(self._has_slopes and attempt < 3)
             start = relaxed.solve(self._rng, not self._drifted, forget_plates=attempt > 1)
