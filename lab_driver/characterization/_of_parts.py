@@ -24,18 +24,18 @@ class MeasuredParts:
     """
 
     def __init__(self, measurements: Measurements, envelope: EnvelopeKind = "independent") -> None:
-        self._internal = measurements.internal
-        if self._internal > 1:
-            # Polarized counts enter through their matrix, with one error bar for all its entries.
+        self._internal, self._free = measurements.internal, None
+        for each in filter(None, (measurements, measurements.calibration)):
+            validate(each)
+        if self._internal == 1:
+            free = fit_all(measurements, Envelopes(measurements, envelope, adapt=True), "auto")[0]
+            ports, self._free = free.problem.ports, None if free.problem.symmetry else free
+            self._matrix, self._ports = free.matrix, np.ix_(ports.outputs, ports.inputs)
+        if self._free is None:
+            # Counts between waveplates enter through their matrix, with one error bar for it all.
             result = analyze(measurements, bootstrap=0, envelope=envelope)
             self._matrix, self._ports = result.matrix, np.ix_(result.outputs, result.inputs)
             self._sigma = (result.error or 0.01) / np.sqrt(result.matrix.size)
-            return
-        for each in filter(None, (measurements, measurements.calibration)):
-            validate(each)
-        self._free = fit_all(measurements, Envelopes(measurements, envelope, adapt=True), "auto")[0]
-        ports = self._free.problem.ports
-        self._matrix, self._ports = self._free.matrix, np.ix_(ports.outputs, ports.inputs)
 
     def distance(self, matrix: Matrix) -> float:
         """Return how far a whole matrix is from the measured one, after the best port factors."""
@@ -49,22 +49,20 @@ class MeasuredParts:
             matrix, slopes = parts(errors)
             return matrix[self._ports], slopes[:, self._ports[0], self._ports[1]]
 
-        if self._internal > 1:
-            return [fit_to_matrix(seen, size, self._matrix, self._sigma, self._internal)]
-        free, expected = self._free, seen(np.zeros(size))[0]
+        expected = seen(np.zeros(size))[0]
+        readings = [self._matrix, self._matrix.conj()][: 1 + (self._internal == 1)]
+        misses = [np.linalg.norm(align(m, expected, conjugate=False) - expected) for m in readings]
+        near = [m for m, miss in zip(readings, misses, strict=True) if miss < 2 * min(misses) + 0.1]
+        if (free := self._free) is None:
+            return [fit_to_matrix(seen, size, m, self._sigma, self._internal) for m in near]
         mesh = Mesh(seen, size, [block.inputs for block in free.model.blocks])
         model = Likelihood(mesh, free.model.detectors, free.model.overlap, free.model.terms)
         theirs = {each.name for each in free.model.transfer.slices}
         others = [s for name, s in free.model.parameters.slices.items() if name not in theirs]
         model = model.with_parameters(Parameters([*mesh.slices, *others]))
-        readings = [self._matrix, self._matrix.conj()]
-        distances = [
-            np.linalg.norm(align(m, expected, conjugate=False) - expected) for m in readings
-        ]
         found = []
-        for matrix, distance in zip(readings, distances, strict=True):
-            if distance < 2 * min(distances) + 0.1:
-                fit = maximize(model, model.start(matrix, free.fit.state), tolerance=0.02)
-                covariance = model.information(fit).covariance[:size, :size]
-                found.append(PartsFit(fit.state["parts"], covariance, fit.deviance, fit.converged))
+        for matrix in near:
+            fit = maximize(model, model.start(matrix, free.fit.state), tolerance=0.02)
+            covariance = model.information(fit).covariance[:size, :size]
+            found.append(PartsFit(fit.state["parts"], covariance, fit.deviance, fit.converged))
         return found
