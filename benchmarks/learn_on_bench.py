@@ -62,10 +62,10 @@ if __name__ == "__main__":
     _harness.publish(
         __file__,
         "Learning on a bench",
-        f"`learn` on a simulated {MODES}-mode Clements mesh with 132 heaters and 4 % crosstalk, from "
+        f"`learn` on a simulated {MODES}-mode mesh with 132 heaters and 4 % crosstalk, from "
         f"{READINGS} readings. The overhead is all but the simulated light: the plan, setting and "
-        "reading back the bank, and storing each reading on the disk. It is given as mean CPU time, "
-        "and as the median on the clock. The whole has the simulator, the fit and the report too. "
+        "reading back the bank, and storing each reading on the disk. It is the mean CPU time, "
+        "and the median on the clock. The whole has the simulator, the fit and the report too. "
         "The fidelity is the true one, as the median over five Haar targets set blind.",
         _harness.table(
             ["detector", "overhead, CPU ms", "on the clock, ms", "the whole, CPU s", "fidelity"],
