@@ -1,5 +1,6 @@
 """The points of the two-photon protocol, sorted into what the engine takes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from lab_driver.runs._points import (
     dark_rates_hz,
     meter_zero,
 )
+from lab_driver.runs._setting import Setting
 from lab_driver.runs._wiring import Wiring
 
 Rates = NDArray[np.float64] | float
@@ -49,11 +51,20 @@ def inputs_of(route: Route) -> dict[int, int]:
     }
 
 
+def _visits(points: Sequence[Point], step: str) -> list[tuple[Setting, list[Point]]]:
+    """Return each setting's points, round by round: in between, the fibres' couplings wander."""
+    rounds: dict[str, list[Point]] = {}
+    for point in points:
+        found = re.search(r"/round\d+\.", point.key)
+        rounds.setdefault(found[0] if found else "", []).append(point)
+    return [visit for taken in rounds.values() for visit in by_setting(taken, step).items()]
+
+
 def _sort(
     points: Sequence[Point], wiring: Wiring, dark_hz: Rates
 ) -> tuple[tuple[Singles, ...], tuple[Scan, ...]]:
     singles, scans, detectors = [], [], wiring.detectors
-    for setting, taken in by_setting(points, SINGLES).items():
+    for setting, taken in _visits(points, SINGLES):
         (port,) = inputs_of(setting.route).values()
         counts = np.array([p.singles[:detectors] for p in taken])
         duration_s = np.array([p.duration_s for p in taken])
@@ -66,7 +77,7 @@ def _sort(
         block = wiring.singles(setting, port, watts, np.zeros_like(watts), duration_s)
         # A power does not grow with the time for which it is averaged.
         singles.append(replace(block, background=None, duration_s=None, power=True))
-    for setting, taken in by_setting(points, SCAN).items():
+    for setting, taken in _visits(points, SCAN):
         scan = wiring.scan(setting, to_scan(taken, detectors, dark_hz))
         # Interference changes how much light leaves unseen, so the rest is no monitor.
         scans.append(replace(scan, monitor=None) if wiring.loses_light else scan)
