@@ -28,7 +28,7 @@ def read_chip_layout(path: PathLike) -> ChipLayout:
     if odd := sorted({*content} - {"version", "modes", "parts"}):
         raise InputError(f"{path}: a layout has modes and parts, and no key {odd[0]!r}")
     if (version := content.get("version", LAYOUT_VERSION)) != LAYOUT_VERSION:
-        raise InputError(f"{path}: version {version}, but this release reads {LAYOUT_VERSION}")
+        raise InputError(f"{path}: version {version!r}, but this release reads {LAYOUT_VERSION}")
     return layout_from_json(content, f"{path}")
 
 
