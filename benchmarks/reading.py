@@ -137,7 +137,7 @@ if __name__ == "__main__":
             "cell is seconds of CPU time / seconds on the clock, with the file in the disk cache.",
             _harness.table(["tags", "count, one core", "count", *LOADERS], command_rows(folder)),
             "Other work slows the clock times, and takes away the gain of a second core. The "
-            f"load average during this run was {os.getloadavg()[1]:.1f}; we ourselves cause about 1.",
+            f"load average during this run was {os.getloadavg()[1]:.1f}; this script causes 1.",
             "## Starting",
             "`lab-driver count` on three tags, in seconds of CPU time.",
             _harness.table(["use", "seconds"], start_rows(folder)),
