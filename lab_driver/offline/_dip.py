@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lab_driver._brief import brief_repr
 from lab_driver.characterization import DipFit, fit_dip
 from lab_driver.errors import InputError
 from lab_driver.formats import DipScan
@@ -42,7 +41,11 @@ class MeasuredDip:
     run: Path
     warnings: tuple[str, ...]
 
-    __repr__ = brief_repr
+    def __repr__(self) -> str:
+        return (
+            f"<MeasuredDip: visibility {self.fit.visibility} at {self.fit.centre} fs, outputs "
+            f"{self.outputs[0] + 1},{self.outputs[1] + 1}, run: {self.run}>"
+        )
 
 
 def load_dip(run: PathLike) -> MeasuredDip:

@@ -36,7 +36,8 @@ def draw_visibilities(dips: Dips, axes: Axes | None = None) -> Figure:
     for chosen, colour, label in ((shown & ~far, DATA, None), (shown & far, ALARM, "over 4σ off")):
         x, y, sigma = dips.fitted[chosen], dips.measured[chosen], dips.sigma[chosen]
         if shown.sum() > _MOST_WITH_BARS:
-            axes.plot(x, y, ".", color=colour, markersize=1.5, label=label, rasterized=True)
+            alpha = float(np.clip(3000 / max(len(x), 1), 0.05, 1))
+            axes.plot(x, y, ".", color=colour, ms=1.5, alpha=alpha, label=label, rasterized=True)
         elif chosen.any():
             axes.errorbar(x, y, np.nan_to_num(sigma), fmt=".", color=colour, lw=0.7, label=label)
     if (shown & far).any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from lab_driver._types import Floats, Indices
 from lab_driver.characterization import Measurements, Result, ScanFit, Visibilities
+from lab_driver.optics._internal import deviance
 
 _FEWEST_EXPECTED = 0.5
 
@@ -24,7 +25,7 @@ class Dips:
     measured, sigma, fitted : ndarray
         Visibilities; NaN where the counts give none.
     chi2, points : ndarray
-        Pearson's χ² of the curve, and its number of points.
+        The curve's Poisson deviance, which serves as χ² even for few counts, and its points.
     """
 
     scan: Indices
@@ -95,7 +96,7 @@ def _of_scan(result: Result, number: int, fit: ScanFit) -> Floats:
             visibilities = _from_curves(fit, counts, expected, weight)
         else:
             visibilities = _from_centre(result, fit, counts.sum(axis=1), expected.sum(axis=1))
-    chi2 = (weight * (counts - expected) ** 2).sum(axis=1)
+    chi2 = (seen * deviance(counts, expected.clip(1e-9))).sum(axis=1)
     curves = np.arange(len(counts))
     return np.array([0 * curves + number, curves, *visibilities, chi2, seen.sum(axis=1)])
 

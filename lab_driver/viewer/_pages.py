@@ -19,6 +19,7 @@ from lab_driver.viewer._watch import Watch
 Sections = dict[str, str]
 
 _MOST_WATCHED = 4
+_MOST_FITTED_MODES = 32
 _CHARACTERIZATIONS = ("two-photon", "scattershot")
 
 templates = jinja2.Environment(
@@ -90,7 +91,9 @@ class Pages:
         starts = watch.recording.starts
         protocol = watch.recording.about.get("protocol") if starts else None
         estimate = None
-        if protocol in _CHARACTERIZATIONS and watch.point:
+        if starts and watch.recording.about.get("modes", 0) > _MOST_FITTED_MODES:
+            estimate = {"reason": "a fit of so many ports would take the memory that the run needs"}
+        elif protocol in _CHARACTERIZATIONS and watch.point:
             estimate = self.estimator.latest(run.path, next(iter(starts)), watch.documents)
         # While one aligns, the light comes and goes without fault.
         noted = [] if protocol == "rates" else watch.recording.warnings

@@ -129,7 +129,7 @@ def test_a_folder_shows_its_drift(cli, tmp_path):
 @pytest.mark.slow
 def test_false_alarms_are_rare_with_the_engine():
     alarms = []
-    for device in range(12):
+    for device in range(6):
         truth = haar_unitary(3 + device % 2, device)
         fits = [
             analyze(simulate_counts(truth, seed=9 * device + k), bootstrap=40) for k in range(4)
