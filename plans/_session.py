@@ -4,7 +4,6 @@ import asyncio
 import json
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps
@@ -19,11 +18,11 @@ from lab_driver.optics import Spectrum
 from lab_driver.plans._checks import require
 from lab_driver.plans._label import Label
 from lab_driver.plans._replugs import Replugs, name_of
+from lab_driver.plans._start import about_counts, has_wiring
 from lab_driver.runs import Point, Recording, Setting, Sorting, Wiring, read_documents
 from lab_driver.runs._internal import (
     DARK,
     METADATA_KEY,
-    METADATA_VERSION,
     NOTE,
     NOTES_STREAM,
     POWER,
@@ -156,15 +155,18 @@ class Session:
                 **({"meter": self.meter.name} if self.meter else {}),
                 "router": getattr(self.router, "name", None),
                 "stages": names,
-                "spectra": [_listed(spectrum) for spectrum in spectra or ()],
                 "resume_from": self._resume_from,
                 "resumes": list(self.recording.starts),
-                **self._describe_counts(),
+                **about_counts(self.wiring, self._sorting, spectra),
                 **(about or {}),
             },
         }
-        if self.recording.starts and detectors:
-            self._refuse_other_wiring()
+        if (
+            self.recording.starts
+            and detectors
+            and not has_wiring(self.recording.about, self.wiring)
+        ):
+            raise InputError(f"{self._resume_from}: was begun with other ports or waveplates")
         self._open_ended = bool(plan_args.get("target_error"))
         outcome: list[T] = []
 
@@ -174,25 +176,6 @@ class Session:
         staged = bpp.stage_wrapper(bpp.run_wrapper(inner(), md=start), [*detectors, *self.stages])
         yield from bpp.subs_wrapper(staged, self.recording)
         return outcome[0]
-
-    def _describe_counts(self) -> dict[str, Any]:
-        wiring, sorting = self.wiring, self._sorting
-        about: dict[str, Any] = {"version": 1}
-        if wiring:
-            about["modes"] = wiring.modes
-        if wiring and not wiring.is_whole:
-            about |= {"version": METADATA_VERSION, "wiring": asdict(wiring)}
-        if sorting:
-            about["sorting"] = sorting.name
-        if wiring and sorting and sorting.heralded:
-            about["heralds"] = len(wiring.inputs)
-        return about
-
-    def _refuse_other_wiring(self) -> None:
-        stored = self.recording.about.get("wiring")
-        given = None if self.wiring is None or self.wiring.is_whole else self.wiring
-        if (Wiring.from_json(stored) if stored else None) != given:
-            raise InputError(f"{self._resume_from}: was begun with other ports or waveplates")
 
     def can_route(self, route: Route) -> bool:
         """Return whether there is a router that can make this route."""
@@ -376,10 +359,3 @@ class Session:
 
 def _as_setting(given: Route | Setting) -> Setting:
     return given if isinstance(given, Setting) else Setting(tuple(given))
-
-
-def _listed(spectrum: Spectrum) -> dict[str, list[float]]:
-    return {
-        "wavelength_nm": spectrum.wavelength_nm.tolist(),
-        "intensity": spectrum.intensity.tolist(),
-    }

@@ -12,7 +12,8 @@ from scipy.io import loadmat
 from lab_driver import bench, formats
 from lab_driver.errors import InputError
 from lab_driver.formats._export import write_csv
-from lab_driver.optics import frobenius_error
+from lab_driver.optics import frobenius_error, transfer_error
+from lab_driver.runs import Recording, Wiring, read_documents
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 RUN = SAMPLES / "run-1"
@@ -24,6 +25,20 @@ def test_a_stored_run_gives_its_stored_result(name):
     assert frobenius_error(again.unitary, stored.unitary) < 0.1 * stored.error
     assert again.gamma.value == pytest.approx(stored.gamma.value, abs=0.1 * stored.gamma.sigma)
     assert bench.load_bench(SAMPLES / name / "bench.toml").modes == len(stored.unitary)
+
+
+def test_a_stored_run_keeps_its_ports_placements_and_plates():
+    run = SAMPLES / "run-2"
+    stored, again = formats.load_result(run), bench.analyze(run).result
+    assert (
+        (again.inputs, again.outputs) == (stored.inputs, stored.outputs) == ((1, 3), (0, 1, 2, 4))
+    )
+    assert transfer_error(again.matrix, stored.matrix) < 0.3 * stored.whole_error
+    recording = Recording.replay(read_documents(run))
+    assert (
+        Wiring.from_json(recording.about["wiring"]) == bench.load_bench(run / "bench.toml").wiring
+    )
+    assert recording.points[-1].setting.states == (("detectors", "1,2,3"), ("plate", 90.0))
 
 
 def test_a_stored_three_photon_run_gives_its_stored_comparison():
