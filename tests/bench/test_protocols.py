@@ -29,8 +29,10 @@ class SinglesOnly(bench.Protocol):
 
 def test_its_counts_are_stored_resumed_and_sorted_its_own_way(tmp_path):
     for ports, resume in (("12", False), ("123", True)):
-        with pytest.raises(InputError):  # singles alone give no phases
-            bench.characterize(quick_bench(), tmp_path, protocol=SinglesOnly(ports), resume=resume)
+        done = bench.characterize(
+            quick_bench(), tmp_path, protocol=SinglesOnly(ports), resume=resume
+        )
+        assert done.result.moduli.values.shape == (3, len(ports))
     counts = Recording.replay(read_documents(tmp_path), SinglesOnly.sorting).measurements()
     assert [(s.input, s.duration_s.tolist()) for s in counts.singles] == [
         (port, [1, 1]) for port in range(3)
