@@ -246,7 +246,9 @@ def remarks(solution: Solution, result: Result, gauge: Gauge, calibrated: bool) 
     if gauge.zeros[0].any() or gauge.zeros[:, 0].any():
         found.append(f"the first row or column holds a zero, so the gauge is: {result.gauge}")
     lit = ~gauge.zeros
-    block_of_input = connected_components(lit.T.astype(int) @ lit)[1]
+    block_of_input = np.zeros(lit.shape[1])
+    if not lit.all():
+        block_of_input = connected_components(lit.T.astype(int) @ lit)[1]
     complex_inputs = (np.abs(gauge.unitary.imag) * lit).max(axis=0) > 0.05
     if len(set(block_of_input[complex_inputs])) > 1:
         found.append("the matrix falls into blocks, and the data cannot fix each one's conjugation")

@@ -82,7 +82,7 @@ def _like(reference: Solution, solution: Solution) -> Solution:
         replace(b, envelope=overlap.corrected(state, b.envelope)) if b.envelope else b for b in old
     ]
     if any(a.envelope is not b.envelope for a, b in zip(blocks, old, strict=True)):
-        reference = tuned(reference.rebuilt(blocks), dict.fromkeys(_ACCIDENTALS, 0.0), False)
+        reference = tuned(reference.rebuilt(blocks), {}, False)
     if solution.counts and reference.counts and max(noise := solution.counts[0].dispersion) > 1:
         # One curve is too little to show excess noise, but the same detectors counted it.
         own = reference.counts[0]
@@ -125,8 +125,11 @@ class _Choice:
             self.allowed["loss"] = _BLOCK_LOSS * typical["loss"]
         elif name == "lossy":
             self.allowed["loss"] = _DECLARED_LOSS * typical["loss"]
+        # One curve cannot tell accidentals from a shallower dip.
+        if sum(len(block.outputs) for block in problem.blocks if block.is_scan) < 2:
+            self.allowed = {n: width for n, width in self.allowed.items() if n not in _ACCIDENTALS}
         self.allowed = {n: width for n, width in self.allowed.items() if n in typical}
-        self.strict = base.with_widths(self.allowed)
+        self.strict = base.with_widths(self.allowed) if any(self.allowed.values()) else base
         self.generous = {n: max(_GENEROUS * typical[n], least) for n, least in self.allowed.items()}
 
     def tune(self, solution: Solution) -> Solution:

@@ -70,6 +70,14 @@ class Goodness:
 
 def goodness(solution: Solution) -> Goodness:
     """Return the structure that is left in the residuals."""
+    return solution.remembered(_goodness)
+
+
+def _dispersion(solution: Solution) -> tuple[float, float]:
+    return solution.counts[0].estimate_dispersion(solution.counts[1]) if solution.counts else (1, 1)
+
+
+def _goodness(solution: Solution) -> Goodness:
     model, fit, leverage = solution.model, solution.fit, solution.information.leverage
     misfits = tuple(
         term.misfit(fit.light.part(*span), found)
@@ -102,8 +110,8 @@ def _shape_misfit(solution: Solution) -> Floats:
 def probability(solution: Solution) -> float:
     """Return a quick p-value, which noise from point to point does not lower."""
     if solution.counts:
-        term, found = solution.counts
-        if (dispersion := term.estimate_dispersion(found)) != term.dispersion:
+        term = solution.counts[0]
+        if (dispersion := solution.remembered(_dispersion)) != term.dispersion:
             terms = [term.with_noise(dispersion, term.scatter), *solution.model.terms[1:]]
             solution = replace(solution, model=solution.model.with_terms(terms))
     return min(goodness(solution).probabilities)
@@ -120,7 +128,7 @@ def with_learnt_noise(solution: Solution, widen: bool) -> Solution:
         scatter, before = term.scatter, np.array([1.0, 1.0])
         dispersion = (1.0, 1.0)
         if isinstance(term, Counts):
-            before, dispersion = np.array(term.dispersion), term.estimate_dispersion(prediction)
+            before, dispersion = np.array(term.dispersion), solution.remembered(_dispersion)
         if found and (widen or not term.noise_is_known):
             chi2 = found.chi2[number] * term.scatter * before[1] / dispersion[1]
             freedom = found.freedom[number]

@@ -14,6 +14,7 @@ import numpy as np
 from lab_driver._types import Floats, Matrix
 from lab_driver.characterization._choice.solution import Rival, Solution
 from lab_driver.characterization._errors.bars import steadied
+from lab_driver.characterization._fit.information import Information, Slopes
 from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.optimizer import maximize
 from lab_driver.characterization._fit.parameters import State
@@ -46,9 +47,10 @@ def explore(solution: Solution) -> Solution:
         if here is None:
             break
         visited.append(here)
-        covariance = steadied(model.information(here))[0].covariance
+        slopes = solution.information.slopes if here is fit else model.slopes(here)
+        covariance = steadied(Information(slopes, model.parameters))[0].covariance
         apart = 2 * np.sqrt(covariance.diagonal()[: model.shaping_size].sum())
-        starts += [model.moved(here.state, jump) for jump in _jumps(model, here, covariance)]
+        starts += [model.moved(here.state, jump) for jump in _jumps(model, slopes, covariance)]
         while starts:
             other = maximize(model, starts.pop(), rounds=60)
             near_miss = other.deviance < found[0].deviance + 1.5 * _PLAUSIBLE_DEVIANCE
@@ -102,7 +104,7 @@ def _is_rival(first: Fit, second: Fit, apart: float, symmetry: Symmetry | None) 
     return bool(np.linalg.norm(own - other) > 0.003 * distance * np.linalg.norm(own))
 
 
-def _jumps(model: Likelihood, fit: Fit, covariance: Floats) -> Iterator[Floats]:
+def _jumps(model: Likelihood, slopes: Slopes, covariance: Floats) -> Iterator[Floats]:
     """Yield steps along those of the loosest directions in which a rival could hide.
 
     Its distance goes as the singles' slope, and the coincidences charge for the square of that.
@@ -110,7 +112,6 @@ def _jumps(model: Likelihood, fit: Fit, covariance: Floats) -> Iterator[Floats]:
     """
     size, turns = model.parameters.size, model.shaping_size
     variances, directions = np.linalg.eigh(covariance[:turns, :turns])
-    slopes = model.slopes(fit)
     slots, place, factor = slopes.links
     single = np.array([block.envelope is None for block in model.blocks])
     for variance, direction in zip(variances[::-1][:_DIRECTIONS], directions.T[::-1], strict=False):

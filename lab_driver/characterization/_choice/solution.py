@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +30,8 @@ from lab_driver.characterization._terms.visibilities import DipDepths
 from lab_driver.characterization._transfer.matrix import FreeMatrix
 from lab_driver.characterization._transfer.moduli import balance
 from lab_driver.optics import Estimate
+
+Outcome = TypeVar("Outcome")
 
 _TERMS = (Counts, Powers, DipDepths)
 
@@ -109,6 +110,7 @@ class Solution:
     near_misses: tuple[State, ...] = ()
     rivals: tuple[Rival, ...] = ()
     weighings: Mapping[str, Weighing] = field(default_factory=dict)
+    _memo: dict[object, Any] = field(default_factory=dict)
 
     @property
     def matrix(self) -> Matrix:
@@ -120,10 +122,18 @@ class Solution:
         """The mean mode matching of the pairs of inputs."""
         return float(self.model.overlap.matching(self.fit.state).mean())
 
-    @cached_property
+    def remembered(self, work: Callable[[Solution], Outcome]) -> Outcome:
+        """Return ``work(self)``, done once for all solutions of this likelihood and maximum."""
+        if self._memo.get("model") is not self.model or self._memo.get("fit") is not self.fit:
+            object.__setattr__(self, "_memo", {"model": self.model, "fit": self.fit})
+        if work not in self._memo:
+            self._memo[work] = work(self)
+        return self._memo[work]
+
+    @property
     def information(self) -> Information:
         """The information at the maximum."""
-        return self.model.information(self.fit)
+        return self.remembered(_information)
 
     @property
     def counts(self) -> tuple[Counts, Prediction] | None:
@@ -149,3 +159,7 @@ class Solution:
         """Return the nearest maximum, after the reference splitter has said something else of γ."""
         fresh = assemble(self.problem, calibration).with_widths(self.model.parameters.widths)
         return replace(self, calibration=calibration).refit(fresh.with_terms(self.model.terms))
+
+
+def _information(solution: Solution) -> Information:
+    return solution.model.information(solution.fit)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lab_driver._types import Floats
 from lab_driver.characterization._data.blocks import Block
-from lab_driver.characterization._dip import Curves, find_zero, fit_depths, trial_zeros
+from lab_driver.characterization._dip import Curves, find_zero, trial_zeros
 from lab_driver.optics import Envelope
 from lab_driver.optics._internal import deviance
 
@@ -25,7 +25,9 @@ def against_total(curves: Curves) -> Curves:
 
 def unsteady(curves: Curves, overlap: Floats) -> tuple[bool, bool]:
     """Return whether the sum of the curves is more than a dip, and whether it has a trend."""
-    total, expected = curves.counts.sum(axis=0), fit_depths(curves, overlap).expected.sum(axis=0)
+    total, flat = curves.counts.sum(axis=0), curves.flat.sum(axis=0)
+    dip = overlap - flat @ overlap / (flat.sum() + 1e-300)
+    expected = flat * (1 + dip * (dip @ (total - flat)) / (flat @ dip**2 + 1e-300))
     if deviance(total, expected).mean() <= _UNSTEADY:
         return False, False
     residual = total - expected

@@ -103,6 +103,9 @@ def without_dead(measurements: Measurements) -> tuple[Measurements, list[str]]:
             )
             if each.background is not None:
                 dark[:, each.input] += np.nansum(each.background * seen, axis=0)
+    sums = [(light - 2 * dark).sum(axis=axis) for axis in (0, 1)]
+    if all(each.min() > max(0.2 * each.max(), 10 * np.sqrt(dark.sum())) for each in sums):
+        return measurements, []
     pairs, counted = np.zeros((2, 2, modes))
     for scan in measurements.scans:
         seen = np.isfinite(scan.counts)

@@ -118,10 +118,12 @@ def _ports(measurements: Measurements, measured: Ports, table: Floats, whole: bo
             if whole:
                 raise
         else:
+            if whole or measured.modes == 2:
+                return measured
             # Unitarity settles one spread-out input that no scan holds. For more it leaves choices.
             spread = np.flatnonzero((amplitude > _CLEARLY_LIT).sum(axis=0) > 1)
             unscanned = np.setdiff1d(spread, coverage.curve_ports(measurements)[:, :2])
-            if whole or len(unscanned) <= 1 or measured.modes == 2:
+            if len(unscanned) <= 1:
                 return measured
     return coverage.phased_ports(measurements, measured)
 

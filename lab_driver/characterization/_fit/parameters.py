@@ -70,7 +70,7 @@ class Parameters:
 
     def __init__(self, slices: Iterable[Slice]) -> None:
         self.slices = {each.name: each for each in slices if each.size}
-        free = [each for each in self.slices.values() if np.any(each.width)]
+        free = [each for each in self.slices.values() if np.ndim(each.width) or each.width]
         free.sort(key=lambda each: each.local)
         ends = np.cumsum([each.size for each in free]).tolist()
         self.place = {
@@ -91,7 +91,7 @@ class Parameters:
     @property
     def widths(self) -> dict[str, float]:
         """The width of each flaw."""
-        return {n: float(np.max(each.width)) for n, each in self.slices.items() if each.typical}
+        return {n: float(each.width) for n, each in self.slices.items() if each.typical}
 
     def with_widths(self, widths: Mapping[str, float]) -> Parameters:
         """Return the parameters with other priors."""

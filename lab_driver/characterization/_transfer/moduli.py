@@ -32,9 +32,12 @@ def balance(table: Floats) -> tuple[Floats, Floats]:
     light = np.where(missing, 1.0 if missing.all() else np.nanmean(table), table)
     light = light.clip(1e-7 * light.mean() + 1e-300)
     rows = np.ones(outputs)
-    for _ in range(60 if inputs >= outputs else 1):
-        columns = min(1.0, outputs / inputs) / (rows @ light)
-        rows = 1 / (light @ columns) if inputs >= outputs else rows
+    columns = 1 / light.sum(axis=0)
+    for done in range(60 * (inputs >= outputs)):
+        before, rows = rows, 1 / (light @ columns)
+        columns = outputs / inputs / (rows @ light)
+        if done % 5 == 4 and np.abs(rows / before - 1).max() < 1e-7:
+            break
     return np.sqrt(rows[:, None] * light * columns), rows.min() / rows
 
 
