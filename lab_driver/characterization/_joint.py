@@ -57,7 +57,7 @@ def joint_result(
     result = replace(
         result,
         model_fits=not faults,
-        p_value=p_value,
+        p_value=p_value if all(term.noise_is_known for term in terms) else None,
         model=fitted,
         moduli=_moduli(solution),
         fits=(*_scan_fits(solution, False), *(_scan_fits(reference, True) if reference else ())),

@@ -158,6 +158,10 @@ def verdict(solution: Solution, result: Result, shares: dict[str, float]) -> tup
             )
         elif not term.noise_is_known:
             lines.append(f"the visibilities scatter by {USUAL_SIGMA * term.scatter**0.5:.2g}")
+    if result.model.scatter > 1:
+        lines.append(
+            f"the data scatter {result.model.scatter:.1f} times as much as the model allows"
+        )
     lines = lines or ["the data show no flaw of the bench"]
     whole, limit = result.whole_error or 0.0, max(shares, key=lambda name: shares[name])
     counted = any(block.is_scan for block in solution.model.blocks)

@@ -41,7 +41,7 @@ def explore(solution: Solution) -> Solution:
     symmetry = solution.problem.symmetry
     found, visited = [fit], list[Fit]()
     hints = [_with_matrix(model, fit, state) for state in solution.near_misses[:_MOST_HINTS]]
-    starts = [*hints, *_mirrored(solution)]
+    starts = hints
     while len(visited) < _MOST_VISITS:
         here = next((each for each in found if all(each is not seen for seen in visited)), None)
         if here is None:
@@ -51,6 +51,7 @@ def explore(solution: Solution) -> Solution:
         covariance = steadied(Information(slopes, model.parameters))[0].covariance
         apart = 2 * np.sqrt(covariance.diagonal()[: model.shaping_size].sum())
         starts += [model.moved(here.state, jump) for jump in _jumps(model, slopes, covariance)]
+        starts += _mirrored(replace(solution, fit=here))
         while starts:
             other = maximize(model, starts.pop(), rounds=60)
             near_miss = other.deviance < found[0].deviance + 1.5 * _PLAUSIBLE_DEVIANCE

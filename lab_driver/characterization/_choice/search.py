@@ -107,7 +107,12 @@ class Search:
         """Return the best maximum that the first starts lead to."""
         if not self.plain:
             return self._best(model, self._free_starts(None), [], patience=self._patience)
-        starts = beam.candidates(self._amplitude, self._loops())
+        loops, signs = self._loops(), np.array([[1, 1], [1, -1]], dtype=complex)
+        # The moduli of two ports leave no choice.
+        two = len(self._amplitude) == 2
+        starts = (
+            [(0.0, self._amplitude * signs)] if two else beam.candidates(self._amplitude, loops)
+        )
         tried: list[Matrix] = []
         fits: list[Fit] = []
         for cost, unitary in starts:

@@ -114,7 +114,7 @@ class Likelihood:
     ) -> tuple[Floats, Floats, slice, Links]:
         """Return each block's score and information, the place of its gains, and the links."""
         rows = fit.light.gain.shape[1]
-        features, overlap_links = self.overlap.chain(fit.state, self.parameters.place)
+        features = self.overlap.features(fit.state, self.parameters.place)
         parts = [
             term.differentiate(fit.light.part(*span), found, features[span[1]], with_fisher)
             for term, found, span in zip(self.terms, fit.predictions, self.spans, strict=True)
@@ -131,7 +131,7 @@ class Likelihood:
             self._links = self._joined(
                 (0, transfer_links),
                 (own.start, self.detectors.links()),
-                (own.stop + ACCIDENTAL_SLOTS, overlap_links),
+                (own.stop + ACCIDENTAL_SLOTS, self.overlap.links(self.parameters.place)),
             )
         return scores, fishers, own, self._links
 

@@ -64,6 +64,7 @@ class Overlap:
             np.zeros(len(self._delay_fs)),
             np.full(len(self._delay_fs), -1),
         )
+        self._last: tuple[State | None, Floats] = None, self._fixed
         self._paired = np.array([[block.envelope is not None] for block in blocks]) * 1.0
         pairs, scans = int(self._pair.max()) + 1, int(self._scanned.any())
         highest = 1 / max((envelope.peak for envelope in self._points), default=1.0)
@@ -113,6 +114,12 @@ class Overlap:
 
     def envelope(self, state: State) -> Floats:
         """Return the envelope at each point."""
+        # A state's derivatives are asked for right after its value.
+        if (last := self._last)[0] is not state:
+            self._last = last = state, self._envelope(state)
+        return last[1]
+
+    def _envelope(self, state: State) -> Floats:
         values = self._fixed.copy()
         if "zero" in state:
             distance = self.distance_fs(state)
@@ -150,34 +157,40 @@ class Overlap:
             slope += change @ state["shape"] / (2 * step)
         return slope * self._scanned
 
-    def chain(self, state: State, free: Container[str]) -> tuple[Floats, list[Link]]:
-        """Return the overlap's derivatives by some features, and the links to those."""
-        matching, common = self.matching(state)[self._pair_of_point, None], 0 * self._pair
-        columns = [self.envelope(state)[:, None]]
-        first = np.zeros(1, dtype=np.int64)
-        links = [
-            Link(name, first, index, self._paired)
-            for name, index in (("gamma", common), ("reference", common), ("overlap", self._pair))
-        ]
-
-        def add(name: str, derivatives: Floats, index: Indices) -> None:
-            own = np.arange(derivatives.shape[1])
-            slots = sum(column.shape[1] for column in columns) + own
-            links.append(Link(name, slots, index + own, self._paired + 0 * own))
-            columns.append(matching * derivatives)
-
+    def features(self, state: State, free: Container[str]) -> Floats:
+        """Return the overlap's derivatives: by the mode matching, then by the slices of `links`."""
+        columns: list[np.ndarray] = []
         if "loose" in free:
-            here = self._loose_slot[:, None] == np.arange(MOST_LOOSE_DELAYS)
-            add("loose", 1.0 * here, self._pair * MOST_LOOSE_DELAYS)
+            columns.append(self._loose_slot[:, None] == np.arange(MOST_LOOSE_DELAYS))
         if "zero" in free:
             distance = self.distance_fs(state)
             slope = self._slope(state, distance)[:, None]
-            add("zero", -slope * np.exp(-state["stretch"][0]), self._pair)
+            columns.append(-slope * np.exp(-state["stretch"][0]))
             if "stretch" in free:
-                add("stretch", -slope * distance[:, None], common)
+                columns.append(-slope * distance[:, None])
             if "shape" in free:
-                add("shape", self._bends(distance), common)
-        return np.hstack(columns), links
+                columns.append(self._bends(distance))
+        matching = self.matching(state)[self._pair_of_point, None]
+        return np.hstack([self.envelope(state)[:, None], *(matching * each for each in columns)])
+
+    def links(self, free: Container[str]) -> list[Link]:
+        """Return the links to the `features`."""
+        common, first, used = 0 * self._pair, np.zeros(1, dtype=np.int64), 1
+        links = [
+            Link(name, first, place, self._paired)
+            for name, place in (("gamma", common), ("reference", common), ("overlap", self._pair))
+        ]
+        for name, count, place in (
+            ("loose", MOST_LOOSE_DELAYS, self._pair * MOST_LOOSE_DELAYS),
+            ("zero", 1, self._pair),
+            ("stretch", 1, common),
+            ("shape", _KNOTS, common),
+        ):
+            if name in free:
+                own = np.arange(count)
+                links.append(Link(name, used + own, place + own, self._paired + 0 * own))
+                used += count
+        return links
 
     def outline_features(self, free: Container[str]) -> int:
         """Return how many of the last features move the dips' outline, and not their depth."""

@@ -54,7 +54,10 @@ def sweep(
         turns = np.exp(2j * np.pi * rng.random((_ROUNDS * _TRIES * 2 + 1, rows, columns)))
         orthogonal = (start % 2 and rows >= columns) / _ORTHOGONALITY_SIGMA**2
         cost = _search(np.ascontiguousarray(amplitude), depths, order, bounds, turns, orthogonal)
-        found.append((cost, amplitude * turns[0]))
+        matrix = amplitude * turns[0]
+        # Among starts that the dips like equally, those nearer to a unitary come first.
+        skew = np.sum(np.abs(np.triu(matrix.conj().T @ matrix, 1)) ** 2) * (rows >= columns)
+        found.append((cost + float(skew) / _ORTHOGONALITY_SIGMA**2, matrix))
     return sorted(found, key=lambda each: each[0])
 
 
