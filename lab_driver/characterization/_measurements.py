@@ -108,6 +108,8 @@ class Singles:
     detectors: NDArray[np.int64] | None = None
     optics: Optics | None = None
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -178,6 +180,8 @@ class Visibilities:
     outputs: NDArray[np.int64]
     visibility: NDArray[np.float64]
     sigma: NDArray[np.float64] | None = None
+
+    __repr__ = brief_repr
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,8 @@ class Moduli:
     outputs: tuple[int, ...]
     values: NDArray[np.float64]
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, eq=False)
 class Result:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._brief import brief_repr
 from lab_driver._types import Floats, Indices
 from lab_driver.errors import InputError
 
@@ -69,6 +70,8 @@ class Readings:
     drives: Floats
     inputs: Indices
     outputs: Floats
+
+    __repr__ = brief_repr
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "actuators", tuple(self.actuators))

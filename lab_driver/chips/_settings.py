@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 from scipy.optimize import linear_sum_assignment
 
+from lab_driver._brief import brief_repr
 from lab_driver._types import Floats, Matrix
 from lab_driver.chips._chip import Chip
 from lab_driver.chips._diagnosis import DEAD
@@ -51,6 +52,8 @@ class Settings(Mapping[str, float]):
     drives: dict[str, float]
     fidelity: float
     problem: str | None = None
+
+    __repr__ = brief_repr
 
     def __getitem__(self, name: str) -> float:
         return self.drives[name]

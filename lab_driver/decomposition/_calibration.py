@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from lab_driver._brief import brief_repr
 from lab_driver.decomposition._layout import Layout
 
 
@@ -25,3 +26,5 @@ class Calibration:
     heaters: Mapping[str, Mapping[str, float]]
     plates: Mapping[str, Mapping[str, float]]
     residual: float
+
+    __repr__ = brief_repr

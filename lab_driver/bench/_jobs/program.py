@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lab_driver._brief import brief_repr
 from lab_driver._caveats import part_in_words, unfit, warn_all
 from lab_driver._types import Matrix, Progress
 from lab_driver.bench._assembly.bench import Bench, opened
@@ -51,6 +52,8 @@ class Verification:
     fidelity: float
     interval: tuple[float, float]
 
+    __repr__ = brief_repr
+
     @property
     def agrees(self) -> bool:
         """Whether the target lies within the error bars."""
@@ -87,6 +90,8 @@ class Programmed:
     expected_fidelity: float | None = None
     problem: str | None = None
     chip: Path | None = None
+
+    __repr__ = brief_repr
 
 
 def program(
