@@ -241,7 +241,7 @@ def _moduli(solution: Solution) -> Moduli | None:
     efficiency[problem.own_rows, 0] = np.exp(solution.fit.state["efficiency"])
     values = np.where(known, balance(problem.table / efficiency)[0], np.nan)
     own = np.ix_(problem.own_rows, [problem.measured.inputs.index(p) for p in problem.ports.inputs])
-    values[own] = np.where(known[own], values[own], np.abs(solution.matrix))
+    values[own] = np.abs(solution.matrix)
     return Moduli(problem.measured.inputs, problem.measured.outputs, values)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _DB_PER_NEPER = 20 / np.log(10)
 _DRAWS = 40
 _LARGE_LOSS_DB = 1.0
 _USELESS_SHARE = 0.25
+_MORE_PAIRS = "scan more pairs of inputs"
 
 
 def _loss_db(values: Floats) -> float:
@@ -50,12 +52,12 @@ class _Kind(NamedTuple):
 _KINDS = {
     "loss": _Kind(
         "inner_loss", "dB", _loss_db, "loss inside differs by {} dB between modes",
-        "loss inside the device", "scan more pairs of inputs",
+        "loss inside the device", _MORE_PAIRS,
     ),
     "coupling": _Kind(
         "coupling_wander", "%", lambda v: 100 * float(np.sqrt(np.mean(v**2))),
         "the outputs' couplings wander by {} % from scan to scan", "the wander of the couplings",
-        "steady the output fibres, or scan more pairs of inputs",
+        f"steady the output fibres, or {_MORE_PAIRS}",
     ),
     "replugging": _Kind(
         "replugging_wander", "%", lambda v: 100 * float(np.sqrt(np.mean(v**2))),
@@ -74,7 +76,7 @@ _KINDS = {
     "reference": _Kind(
         "reference_offset", "", lambda v: float(v[0]),
         "the mode matching differs from the reference splitter's by {}",
-        "doubt about the reference splitter", "scan more pairs of inputs",
+        "doubt about the reference splitter", _MORE_PAIRS,
     ),
     "dead_time": _Kind(
         "dead_time", "%", lambda v: 100 * float(v[0]),
@@ -168,17 +170,20 @@ def verdict(solution: Solution, result: Result, shares: dict[str, float]) -> tup
     counting = shares["noise"] / result.model.scatter * counted
     cause, remedy = "counting noise" if counted else "the noise of the data", ""
     if limit == "rivals":
-        cause, remedy = "other matrices that fit too", "scan more pairs of inputs"
+        cause, remedy = "other matrices that fit too", _MORE_PAIRS
     elif limit != "noise":
         cause, remedy = _KINDS[limit].cause, _KINDS[limit].remedy
         if _KINDS[limit].name not in {flaw.name for flaw in result.model.flaws if flaw.found}:
             cause += ", which the data can neither show nor exclude"
     elif result.model.scatter**2 > 2:
         cause = "scatter that nothing explains"
+    scanned = {frozenset(block.inputs) for block in solution.model.blocks if block.envelope}
+    if len(scanned) == math.comb(len(solution.problem.ports.inputs), 2):
+        remedy = remedy.removesuffix(_MORE_PAIRS).removesuffix(", or ")
     longer = np.sqrt(max(whole**2 - 0.75 * counting**2, 0.0))
     advice = (
-        f"counting four times as long would bring the whole error from {whole:.2g} to "
-        f"{longer:.2g} or less"
+        f"counting four times as long would bring the whole error from {whole:.2g} to about "
+        f"{longer:.2g}"
     )
     if longer > 0.87 * whole:
         advice = (
