@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
+_LARGEST = 1e12
+
 
 def _beside_bench_file(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", "")) / path.expanduser()
@@ -16,9 +18,22 @@ def _refuse_boolean(value: Any) -> Any:
     return value
 
 
-Number = Annotated[float, BeforeValidator(_refuse_boolean)]
+def _refuse_huge(value: float) -> float:
+    if abs(value) > _LARGEST:
+        raise ValueError(f"{value:g} is too large for any bench")
+    return value
+
+
+def _refuse_tiny(value: float) -> float:
+    if value < 1 / _LARGEST:
+        raise ValueError(f"{value:g} is too small for any bench")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_boolean), AfterValidator(_refuse_huge)]
 Whole = Annotated[int, BeforeValidator(_refuse_boolean)]
-Positive = Annotated[Number, Field(gt=0)]
+Channel = Annotated[Whole, Field(ge=-32768, le=32767)]
+Positive = Annotated[Number, Field(gt=0), AfterValidator(_refuse_tiny)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Seconds = Annotated[Number, Field(ge=1e-6, le=86400)]

@@ -16,9 +16,11 @@ from lab_driver.plans._two_photon_stubs import POINT_S, take_scan, take_singles,
 from lab_driver.runs import Setting
 from lab_driver.runs._internal import SCAN, SINGLES
 
-# With N singles at each of n inputs and P pairs in each scan, random unitaries are seldom left
-# with a squared error above _SINGLES n³ / N + _PAIRS n³ / P.
-_SINGLES, _PAIRS = 4.0, 4.0
+# With N singles at each of n inputs and P pairs in each scan, two random unitaries in three
+# are left with a squared error under _SINGLES n³ / N + _PAIRS n³ / P.
+_SINGLES, _PAIRS = 1.0, 1.0
+# What a re-plug is worth. Counting this long in the dark at once spares a second visit.
+REPLUG_S = 30.0
 # Where a scan tells the most, in widths of the dip from its centre.
 _OFFSETS_FWHM = (-2.0, -0.5, 0.0, 0.0, 0.0, 0.5, 2.0)
 _LONGEST_VISIT_S = 4 * 3600.0

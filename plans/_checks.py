@@ -5,6 +5,8 @@ from numbers import Integral, Real
 
 from lab_driver.errors import InputError
 
+_MOST = 1_000_000
+
 
 def require_positive(**values: float | None) -> None:
     """Refuse an argument that is given and is not a finite number above zero."""
@@ -22,10 +24,12 @@ def require_duration(**values: float | None) -> None:
 
 
 def require_whole(least: int, **values: int) -> None:
-    """Refuse an argument that is not a whole number from ``least``."""
+    """Refuse an argument that is not a whole number from ``least`` to a million."""
     for name, value in values.items():
         if not (isinstance(value, Integral) and value >= least):
             raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
+        if value > _MOST:
+            raise InputError(f"{name} must be at most {_MOST:,}, not {value:,}")
 
 
 def require(device: object, role: str, *protocols: type, attribute: str = "name") -> None:

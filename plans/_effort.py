@@ -15,7 +15,15 @@ _USUAL_SWEEP_POINTS = round((3 + 2 * SWEEP_WINGS_FWHM) * SWEEP_POINTS_A_WIDTH) +
 # Three of them then lie within a dip width of its centre, which places the dip.
 _FEWEST_POINTS = 11
 # Taggers count in whole milliseconds.
-_SHORTEST_COUNT_S = 0.002
+SHORTEST_COUNT_S = 0.002
+
+
+def budget_too_short(budget_s: float, least_s: float) -> InputError:
+    """Return the refusal of a time budget."""
+    return InputError(
+        f"a time budget of {budget_s:g} s is too short to count every point; "
+        f"the least is {math.ceil(10 * least_s) / 10:g} s"
+    )
 
 
 @dataclass(frozen=True)
@@ -107,11 +115,8 @@ class Pass:
         allowed_s = (0.5 if target_error else 0.8) * budget_s if budget_s else math.inf
         scale = min(1.0, allowed_s / first.effort(wiring).counting_s)
         shortest_s = min(first.singles(wiring)[1], SEARCH_SHARE * first.dwell_s)
-        if budget_s and scale < (least := min(_SHORTEST_COUNT_S / shortest_s, 1.0)):
-            raise InputError(
-                f"a time budget of {budget_s:g} s is too short to count every input and scan; "
-                f"the least is {math.ceil(10 * budget_s * least / scale) / 10:g} s"
-            )
+        if budget_s and scale < (least := min(SHORTEST_COUNT_S / shortest_s, 1.0)):
+            raise budget_too_short(budget_s, budget_s * least / scale)
         return replace(first, singles_s=first.singles_s * scale, dwell_s=first.dwell_s * scale)
 
 

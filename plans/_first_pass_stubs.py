@@ -13,7 +13,7 @@ from lab_driver._route import REFERENCE, Route, only, to_ports
 from lab_driver._types import Floats
 from lab_driver.errors import InputError
 from lab_driver.optics import Envelope
-from lab_driver.plans._by_hand_stubs import Quota
+from lab_driver.plans._by_hand_stubs import REPLUG_S, Quota
 from lab_driver.plans._compute_stubs import compute
 from lab_driver.plans._effort import Pass
 from lab_driver.plans._placement_check import unmoved
@@ -89,6 +89,8 @@ class FirstPass:
             yield from self._take_singles()
             session.replugs.route = None
         dark_s = times.repetitions * times.singles_s
+        if self.quota:
+            dark_s = max(dark_s, min(2 * REPLUG_S, self.quota.most_s))
         # By hand, the sources are blocked once, for the counter and the spectrometer alike.
         if session.replugs.by_hand:
             yield from session.count_dark(dark_s)

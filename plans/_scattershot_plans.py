@@ -14,7 +14,7 @@ from lab_driver._route import to_ports
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
 from lab_driver.plans._checks import require_positive, require_whole
-from lab_driver.plans._effort import sweep_points
+from lab_driver.plans._effort import SHORTEST_COUNT_S, budget_too_short, sweep_points
 from lab_driver.plans._heralded_stubs import Heralded, heralded_wiring
 from lab_driver.plans._session import Session
 from lab_driver.plans._spectra_stubs import check_spectra
@@ -103,6 +103,8 @@ def characterize_scattershot(
     session.check_route(bench.route)
     budget_s = time_budget_s or math.inf
     points = SEARCH_POINTS + sweep_points(wiring, sweeps)
+    if budget_s < (least_s := min(dwell_s, SHORTEST_COUNT_S) * points / 0.8):
+        raise budget_too_short(budget_s, least_s)
     dwell_s = min(dwell_s, 0.8 * budget_s / points)
     session.expected_s = points * dwell_s
 

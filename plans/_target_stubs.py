@@ -55,14 +55,16 @@ def allow(
     ``rounds`` collects the counting time and the error before each round.
     """
     left_s = budget_s - session.counted_s
+    # By hand, a round that falls short costs a re-plug.
+    growth = _GROWTH**2 if session.replugs.by_hand else _GROWTH
     if design.error <= _MARGIN * target_error:
         return 0.0
     earlier = [error for spent_s, error in rounds if _LONGER * spent_s <= session.counted_s]
     stalled = bool(earlier) and design.error > _STALLED * earlier[-1]
     rounds.append((session.counted_s, design.error))
-    most_rounds = _MOST_ROUNDS * (1 + 3 * session.replugs.by_hand)
+    most_rounds = _MOST_ROUNDS * (1 + session.replugs.by_hand)
     if left_s >= 0.02 * session.counted_s and len(rounds) <= most_rounds and not stalled:
-        return min(0.99 * left_s, _GROWTH * session.counted_s)
+        return min(0.99 * left_s, growth * session.counted_s)
     if design.error > target_error:
         cause = "counting longer had stopped helping" if stalled else "the counting time ended"
         yield from session.note(
@@ -105,7 +107,11 @@ def two_photon_rounds(
         left_s = (time_budget_s or math.inf) - session.counted_s
         plan = partial(design.next_round, singles_s, goal(target_error), min(most_s, 0.9 * left_s))
         visits = yield from compute(plan)
-        if session.replugs.by_hand:
+        # If one route does not help, only all of them together may tell rival matrices apart.
+        is_stuck = any(b > 0.9 * a for (_, a), (_, b) in itertools.pairwise(rounds))
+        if session.replugs.by_hand and is_stuck:
+            visits.sort(key=lambda visit: (route_of(visit) != session.replugs.route, visit.inputs))
+        elif session.replugs.by_hand:
             visits = at_one_route(
                 visits, route_of, session.replugs.route, min(most_s, 0.9 * left_s)
             )
@@ -122,4 +128,5 @@ def two_photon_rounds(
                 delays_fs = within_limits(session.stages[0], [visit.delay_fs] * points)
                 yield from take_scan(session, setting, delays_fs, dwell_s, series)
         left_s = (time_budget_s or math.inf) - session.counted_s
-        yield from top_up_dark(session, f"round{number}.", 0.99 * left_s)
+        if not session.replugs.by_hand or is_stuck:
+            yield from top_up_dark(session, f"round{number}.", 0.99 * left_s)

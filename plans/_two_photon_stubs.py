@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from lab_driver._route import REFERENCE, Route, format_route
 from lab_driver.errors import RunError
 from lab_driver.optics import Envelope, Spectrum
-from lab_driver.plans._checks import require_positive, require_whole
+from lab_driver.plans._checks import require_duration, require_positive, require_whole
 from lab_driver.plans._session import Session
 from lab_driver.plans._spectra_stubs import take_spectra
 from lab_driver.runs import Point, Setting
@@ -41,7 +41,8 @@ _ROUNDS = ((1, 1), (3, 1), (3, 4), (8, 2))
 
 def check_scan(dwell_s: float, points: int, search_range_fs: float | None) -> None:
     """Refuse settings that make no scan."""
-    require_positive(dwell_s=dwell_s, search_range_fs=search_range_fs)
+    require_duration(dwell_s=dwell_s)
+    require_positive(search_range_fs=search_range_fs)
     require_whole(5, points=points)
 
 
@@ -101,7 +102,7 @@ def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[No
         wanted_s = max(wanted_s, _DARK_EXCESS * seconds * min(float(dark_share), 1.0))
     counted_s = sum(point.duration_s for point in session.passed if point.step == DARK)
     # By hand it costs a re-plug, and so has to be worth more.
-    least_s = (3.0 if session.replugs.by_hand else 0.2) * counted_s
+    least_s = (5.0 if session.replugs.by_hand else 0.2) * counted_s
     if (more_s := min(wanted_s - counted_s, most_s)) > least_s:
         session.expected_s += more_s
         parts = math.ceil(more_s / POINT_S)

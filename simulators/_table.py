@@ -47,7 +47,7 @@ class SimulationSettings(Section):
     reference_reflectivity: Fraction = 0.47
     stage_speed_mm_s: Positive = 2.0
     stage_travel_mm: Positive = 25.0
-    pace: NonNegative = 0.0
+    pace: Annotated[NonNegative, Field(le=100)] = 0.0
     pair_probability: Annotated[Positive, Field(le=0.2)] = 0.01
     herald_efficiency: tuple[Fraction, Fraction] = (0.5, 0.7)
     tags: bool = False

@@ -85,7 +85,10 @@ Speedup = Annotated[float, Field(ge=1, le=1e9)]
 Pause = Annotated[float, Field(ge=0, le=60)]
 SerialNumber = Annotated[str, Field(pattern=r"^[A-Za-z0-9_+-]{1,64}$")]
 Channels = Annotated[tuple[int, ...], BeforeValidator(_as_tuple), AfterValidator(_check_distinct)]
-Limits = Annotated[tuple[float, float], BeforeValidator(_as_tuple), AfterValidator(_check_rising)]
+Position = Annotated[float, Field(ge=-1e9, le=1e9)]
+Limits = Annotated[
+    tuple[Position, Position], BeforeValidator(_as_tuple), AfterValidator(_check_rising)
+]
 
 
 def _refuse_separators(key: str, value: object) -> None:
@@ -291,8 +294,12 @@ class SwabianSettings(Settings):
     serial: SerialNumber
     channels: Channels
     trigger_level_v: Annotated[float, Field(ge=-5, le=5)] | None = None
-    trigger_levels_v: Annotated[dict[int, float], BeforeValidator(_channel_keys)] = {}
-    input_delays_ps: Annotated[dict[int, int], BeforeValidator(_channel_keys)] = {}
+    trigger_levels_v: Annotated[
+        dict[int, Annotated[float, Field(ge=-5, le=5)]], BeforeValidator(_channel_keys)
+    ] = {}
+    input_delays_ps: Annotated[
+        dict[int, Annotated[int, Field(ge=-(10**12), le=10**12)]], BeforeValidator(_channel_keys)
+    ] = {}
     dead_time_ps: Annotated[int, Field(ge=0, le=10**12)] | None = None
     buffer_tags: Annotated[int, Field(ge=16, le=2**28)] = 10_000_000
     timeout_s: Seconds = 5.0

@@ -67,7 +67,7 @@ def viewing(folder: Path | None) -> AbstractContextManager[None]:
 
 
 WorkersOption = Annotated[
-    int | None, typer.Option(min=1, help="Local processes: one for each core by default.")
+    int | None, typer.Option(min=1, max=1024, help="Local processes: one for each core by default.")
 ]
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")

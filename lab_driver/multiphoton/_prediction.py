@@ -21,6 +21,7 @@ from lab_driver.multiphoton._limits import MAX_SECONDS, as_matrix
 from lab_driver.multiphoton._selection import Herald, Outcome, Postselect, Selection
 from lab_driver.optics import Envelope, Spectrum
 
+_MOST_PHOTONS = 1000
 _FEWEST_REPLICATES = 20
 _LANDSCAPE_FWHM = 2.0
 
@@ -168,6 +169,8 @@ def predict(
     **options
         The keywords of `distribution`, such as ``clicks`` and ``outputs``.
     """
+    if len(inputs) > _MOST_PHOTONS:
+        raise InputError(f"{len(inputs):,} photons are too many: even a few dozen can take years")
     if gram is not None:
         if spectra or delays_fs is not None or gamma is not None:
             raise InputError("a Gram matrix takes the place of spectra, delays and γ: give either")

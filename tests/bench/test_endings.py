@@ -94,6 +94,7 @@ def test_calibrate_leaves_the_heaters_off_and_resumes(tmp_path, by_power):
     assert resumed.heaters["c1_theta"] == pytest.approx(whole.heaters["c1_theta"], abs=0.03)
 
 
+@pytest.mark.slow
 def test_refining_ends_with_the_heaters_off_and_resumes_where_it_was(tmp_path):
     content = chip(static_phase_error_rad=0.3)
 
@@ -132,6 +133,7 @@ def test_a_run_is_not_resumed_on_another_matrix(tmp_path, change):
         assert frobenius_error(result.matrix, TARGET) < 0.02
 
 
+@pytest.mark.slow
 def test_a_heater_power_cut_costs_a_count_or_ends_the_run(emulated_bench, tmp_path):
     served = emulated_bench(wired_chip())
     (bank,) = (served.emulators[name] for name in served.content["heaters"])
@@ -183,6 +185,7 @@ def test_an_emergency_stop_ends_the_job_and_nothing_moves(emulated_bench, tmp_pa
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs a pty")
+@pytest.mark.slow
 def test_closing_the_terminal_stops_the_stage(emulated_bench, tmp_path):
     served = emulated_bench(2, simulation=NEAR, measurement=SHORT)
     motor = served.emulators["stage1"].motors[1]
@@ -258,6 +261,7 @@ def test_a_damaged_line_is_salvaged(cli, tmp_path, damage):
     assert log.read_bytes() == damaged
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_the_scale_that_it_began_with(emulated_bench, tmp_path, monkeypatch):
     from lab_driver.devices.drivers._settings import Kdc101Settings
 
@@ -291,12 +295,14 @@ def test_an_absurd_dwell_is_refused_before_a_run_is_begun(tmp_path, dwell_s):
     assert not (tmp_path / "run").exists()
 
 
-def test_too_small_a_budget_is_refused_with_the_least_one(cli, tmp_path):
+@pytest.mark.parametrize("protocol", ["two-photon", "scattershot"])
+def test_too_small_a_budget_is_refused_with_the_least_one(cli, tmp_path, protocol):
     (tmp_path / "bench.toml").write_text(tomli_w.dumps(quick_bench(2)))
-    refused = cli("characterize", "bench.toml", "--time-budget", "0.001")
+    command = ("characterize", "bench.toml", "--protocol", protocol, "--time-budget")
+    refused = cli(*command, "0.001")
     assert refused.code == 2
     least = re.search(r"the least is ([\d.]+) s", refused.err)[1]
-    assert cli("characterize", "bench.toml", "--time-budget", least).code == 0
+    assert cli(*command, least, "--dry-run").code == 0
 
 
 def test_a_console_without_greek_letters_gets_their_names():

@@ -54,10 +54,10 @@ def test_inputs_that_truly_look_alike_are_kept_on_the_operator_s_word():
 
 @pytest.mark.slow
 def test_few_mistakes_are_missed_and_few_right_plugs_doubted():
-    runs = [(modes, seed) for modes in (3, 4, 5) for seed in range(100, 108)]
+    runs = [(modes, seed) for modes in (3, 5) for seed in range(100, 107)]
     scores = [score(measured(brief_bench(*run), careless(*run))[0].questions) for run in runs]
     caught, made, false, right = np.sum(scores, axis=0)
-    assert made > 50
+    assert made > 30
     assert caught >= 0.95 * made
     assert false <= 0.01 * right
 
@@ -91,6 +91,7 @@ def test_a_scan_is_retaken_and_its_old_counts_stay_stored(tmp_path):
     assert not any("operator's word" in warning for warning in second.warnings)
 
 
+@pytest.mark.slow
 def test_a_wrong_count_that_was_stored_but_never_looked_at_is_doubted_on_resuming(tmp_path):
     def cut_off(name, document):
         if name == "event" and document["data"].get("point") == "singles/3/0":

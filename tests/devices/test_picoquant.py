@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+from lab_driver.bench import Bench, conformance, wired_bench
 from lab_driver.devices import CoincidenceCounter
 from lab_driver.devices.drivers import TagCounter, open_driver
 from lab_driver.devices.drivers._picoquant import LIBRARIES
@@ -107,3 +108,15 @@ def test_a_missing_library_is_named(monkeypatch):
     monkeypatch.setattr(ctypes, "WinDLL", absent, raising=False)
     with pytest.raises(InstrumentError, match=r"multiharp: .*mh"):
         open_driver("tagger", "multiharp", {"serial": "1", "channels": [1]})
+
+
+@pytest.mark.parametrize("model", PICOQUANT)
+def test_an_emulated_bench_passes_the_conformance_tests(emulated_bench, model):
+    served = emulated_bench(
+        wired_bench(2) | {"counter": {"driver": model, "serial": "1", "channels": [0, 1]}}
+    )
+    with Bench(served.content) as bench:
+        (entry,) = (each for each in bench.config.instruments() if each.name == "counter")
+        driver = bench.driver("counter")
+        conformance.test_any_instrument_says_the_same_of_itself_every_time(driver)
+        conformance.test_counter_counts_in_proportion_to_the_time(driver, entry)

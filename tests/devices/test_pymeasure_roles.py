@@ -4,10 +4,12 @@ import math
 import re
 import sys
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 from wires import motor_of
 
+from lab_driver.bench import conformance, load_bench
 from lab_driver.devices import DelayStage, PhaseShifter, PowerMeter
 from lab_driver.devices.drivers import Halted, open_driver
 from lab_driver.errors import InputError, InstrumentError
@@ -209,8 +211,15 @@ def test_what_is_not_an_instrument_s_own_is_refused_before_anything_is_sent(keys
 
 
 def test_reading_a_bench_file_loads_no_class(monkeypatch):
-    from lab_driver.bench import load_bench
-
     monkeypatch.setitem(sys.modules, "pymeasure.instruments.newport", None)
     stage = {"driver": "pymeasure", "resource": "COM3"} | ESP
     assert load_bench({"modes": 2, "stages": [stage]}).stages[0].driver == "pymeasure"
+
+
+def test_a_stage_passes_the_conformance_tests():
+    entry = SimpleNamespace(kind="stage")
+    with playing("stage", make_emulator("esp300", speedup=100), **ESP) as driver:
+        conformance.test_axis_is_sound_and_at_rest(driver)
+        conformance.test_axis_goes_where_it_is_sent(None, driver, entry)
+        driver.move_to(0.3)
+        conformance.test_axis_rests_after_a_cancelled_move(None, driver, entry)

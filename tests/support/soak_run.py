@@ -97,6 +97,9 @@ def assert_safe(job, served, heaters_off):
 def one_part(job, seed, bench, served, folder, rng, blow, salvage):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["soak_warm"])
+    # The fork server preloads before it takes over this process's path.
+    if (here := str(Path(__file__).parent)) not in (path := os.environ.get("PYTHONPATH", "")):
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, (here, path)))
     ours, theirs = context.Pipe(duplex=False)
     acknowledged, due = [], int(rng.integers(2, 25))
     arguments = (job, seed, bench, folder, theirs, blow, due, salvage)

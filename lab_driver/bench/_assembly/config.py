@@ -7,6 +7,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from lab_driver._route import OFF, parse_route
 from lab_driver._settings import (
+    Channel,
     File,
     Instrument,
     NonNegative,
@@ -36,7 +37,13 @@ class SourcesSettings(Section):
     """The photon sources."""
 
     spectra: tuple[File, ...] = ()
-    pulse_period_ps: NonNegative = 0.0
+    pulse_period_ps: Annotated[NonNegative, Field(le=1e9)] = 0.0
+
+    @model_validator(mode="after")
+    def _check_period(self) -> Self:
+        if 0 < self.pulse_period_ps < 1:
+            raise ValueError("pulse_period_ps must be 0, for a continuous pump, or at least 1")
+        return self
 
 
 class StageSettings(Instrument):
@@ -64,7 +71,7 @@ class RotatorSettings(Instrument):
 class CounterSettings(Instrument):
     """The time tagger or coincidence counter."""
 
-    channels: tuple[Whole, ...] = ()
+    channels: tuple[Channel, ...] = ()
     move_detectors: bool = False
     placements: tuple[tuple[Count, ...], ...] = ()
     window_ps: Annotated[Whole, Field(ge=1, le=10**12)] = 1000

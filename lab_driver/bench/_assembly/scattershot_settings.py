@@ -5,13 +5,13 @@ from typing import Annotated
 
 from pydantic import Field
 
-from lab_driver._settings import Positive, Seconds, Section, Whole
+from lab_driver._settings import Channel, Positive, Seconds, Section, Whole
 
 
 class ScattershotSettings(Section):
     """The heralds, and how long the scattershot protocol counts."""
 
-    herald_channels: tuple[Whole, ...] = ()
+    herald_channels: tuple[Channel, ...] = ()
     sweeps: Annotated[Whole, Field(ge=1, le=10_000)] = 4
     dwell_s: Seconds = 1.0
     align: bool = True

@@ -128,7 +128,8 @@ def hom(
         dwell_s = own.dwell_s if dwell_s is None else dwell_s
         points = own.points if points is None else points
         check_scan(dwell_s, points, own.search_range_fs)
-        require_positive(width_fs=width_fs)
+        if width_fs is not None and not 1 <= width_fs <= 1e7:
+            raise InputError(f"width_fs must be from 1 to 1e+07 fs, not {width_fs:g}")
         route = _route(lab, config.wiring.inputs[:2] if inputs is None else inputs)
         if len(route) != 2:
             raise InputError("a dip needs two inputs")

@@ -25,6 +25,8 @@ from lab_driver.offline._internal import analyze_recording
 from lab_driver.plans._internal import leave_out, require_positive
 from lab_driver.runs import LiveAnalysis, Recording, RunStore, Wiring, read_documents
 
+_LEAST_TARGET = 1e-7
+
 
 def characterize(
     bench: Bench | BenchLike,
@@ -94,7 +96,10 @@ def request_for(
 ) -> Request:
     """Return what to ask of the bench's protocol. The goals given replace the bench file's."""
     own = bench.config.measurement
-    return Request(folder, target_error or own.target_error, time_budget_s or own.time_budget_s)
+    target, budget_s = target_error or own.target_error, time_budget_s or own.time_budget_s
+    if target and target < _LEAST_TARGET and not budget_s:
+        raise InputError(f"a target error of {target:g} would take years; add a time budget")
+    return Request(folder, target, budget_s)
 
 
 def protocol_plan(bench: Bench, request: Request) -> MsgGenerator[Any]:
@@ -171,7 +176,7 @@ def measure(
     """Run the bench's protocol into a run folder, and analyse what is stored there."""
     require_parts(bench)
     goals, callbacks = dict(goals or {}), list(callbacks)
-    job = {"protocol": bench.protocol, **goals}
+    request, job = request_for(bench, None, **goals), {"protocol": bench.protocol, **goals}
     with running(
         bench, out, resume=resume, salvage=salvage, job=job, label=bench.protocol
     ) as store:
@@ -181,7 +186,7 @@ def measure(
             run_plan(leave_out(str(folder), retake), [store])
         for live in (callback for callback in callbacks if isinstance(callback, LiveAnalysis)):
             live.recording = Recording.replay(read_documents(folder), sorting)
-        plan = protocol_plan(bench, request_for(bench, folder, **goals))
+        plan = protocol_plan(bench, replace(request, folder=folder))
         run_into(store, bench, plan, callbacks, progress)
         # Reading the documents back makes this result the one that a later analysis gives.
         recording = Recording.replay(read_documents(folder), sorting)

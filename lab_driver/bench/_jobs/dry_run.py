@@ -78,6 +78,8 @@ def dry_run(
         budget_s = request.time_budget_s
         most = f"up to {budget_s:g} s of counting" if budget_s else "without a time budget"
         warnings.append(f"this is the first pass; rounds then go on towards the target, {most}")
+        if config.router.driver == "manual":
+            warnings.append("by hand the first pass counts for longer, to keep later re-plugs few")
     moving_s = effort.points * (_OVERHEAD_S + envelope.fwhm_fs / (speed_fs_s or float("inf")))
     replugs = effort.routes * (config.router.driver == "manual")
     routing_s = replugs * _REPLUGGING_S or effort.routes * _OVERHEAD_S

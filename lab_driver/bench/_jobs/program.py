@@ -153,7 +153,7 @@ def program(
         if dry_run:
             return done
         job: dict[str, Any] = {"target": matrix_to_json(setter.target), "laws": laws_of(lab)}
-        job |= {"protocol": lab.protocol, "chip": chip_digest(setter.chip) if chip else None}
+        job |= {"verified_by": lab.protocol, "chip": chip_digest(setter.chip) if chip else None}
         refuse_another_job(out, before, job)
         job |= {"verify": verify, "refine": refine}
         how = {"resume": resume, "salvage": salvage, "job": job, "label": "program"}

@@ -13,7 +13,7 @@ from lab_driver.formats._internal import PathLike, to_json
 _MUST_STAY = {
     "target": "matrix",
     "laws": "calibration",
-    "protocol": "protocol",
+    "verified_by": "protocol",
     "chip": "chip or layout",
 }
 

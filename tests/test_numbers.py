@@ -1,0 +1,94 @@
+"""Every numeric flag and bench key meets absurd values with a refusal or a sound run."""
+
+import copy
+import math
+import typing
+from contextlib import suppress
+
+import pytest
+from benches import programmable_bench
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import BaseModel
+
+from lab_driver.bench import BenchConfig, load_bench, simulated_bench
+from lab_driver.devices.drivers._registry import _ROLES, BUILT_IN
+from lab_driver.errors import InputError
+
+ABSURD = (math.nan, math.inf, 0, -1, 1e300, 10**10, 1e-300)
+SHORT = {"calibrate": False, "repetitions": 1, "points": 7, "search_range_fs": 700}
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def leaves(annotation):
+    arguments = typing.get_args(annotation)
+    return [leaf for each in arguments for leaf in leaves(each)] if arguments else [annotation]
+
+
+def numeric_keys(model, place=()):
+    """Yield the place of each key that holds numbers, and whether it holds a pair of them."""
+    for name, field in model.model_fields.items():
+        kinds = leaves(field.annotation)
+        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
+        if inner:
+            yield from numeric_keys(inner[0], (*place, name))
+        elif int in kinds or float in kinds:
+            yield (*place, name), str(field.annotation)
+
+
+def shaped(value, annotation):
+    if "dict[" in annotation:
+        return {"1": value}
+    return [1, value] if "tuple[" in annotation else value
+
+
+def small_bench(programmable=False):
+    simulation = {"zero_spread_fs": 50}
+    content = programmable_bench(2, "clements") if programmable else simulated_bench(2)
+    content |= {"measurement": dict(SHORT), "analysis": {"bootstrap": 0}, "simulation": simulation}
+    return content | {"scattershot": {"sweeps": 1, "search_range_fs": 700}}
+
+
+def with_key(content, place, value):
+    content = table = copy.deepcopy(content)
+    for step in place[:-1]:
+        table = table.setdefault(step, {})
+        if isinstance(table, list):
+            table = table[0]
+        elif step in ("rotators", "phases"):
+            table = next(iter(table.values()), None) or table.setdefault(
+                "a", {"driver": "simulated"}
+            )
+    table[place[-1]] = value
+    return content
+
+
+BENCH_KEYS = dict(numeric_keys(BenchConfig))
+SPECS = BUILT_IN | {f"pymeasure {kind}": spec for kind, spec in _ROLES.items()}
+DRIVER_KEYS = [(n, *key) for n, spec in SPECS.items() for key in numeric_keys(spec.settings)]
+
+
+@given(st.data())
+def test_a_bench_key_takes_any_number_or_refuses_it_by_name(data):
+    place = data.draw(st.sampled_from(list(BENCH_KEYS)))
+    value = data.draw(st.sampled_from(ABSURD) | st.floats() | st.integers())
+    content = small_bench(place[0] == "programming")
+    with suppress(InputError):
+        load_bench(with_key(content, place, shaped(value, BENCH_KEYS[place])))
+        assert math.isfinite(value)
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_no_driver_takes_a_number_that_is_not_finite_or_is_huge(name):
+    for _, (key,), annotation in (each for each in DRIVER_KEYS if each[0] == name):
+        if key in ("options", "setup", "parked", "open_value", "shut_value"):
+            continue  # these are the instrument's own to judge
+        for value in (math.nan, math.inf, 1e300):
+            with pytest.raises(ValueError, match=key) as caught:
+                SPECS[name].settings.model_validate({key: shaped(value, annotation)})
+            assert any(error["loc"][:1] == (key,) for error in caught.value.errors()), (key, value)
+
+
+def test_thousands_of_photons_are_refused(cli):
+    done = cli("predict", "haar:2:0", "--inputs", ",".join(["1"] * 20_000))
+    assert (done.code, "too many" in done.err) == (2, True)
