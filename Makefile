@@ -5,13 +5,16 @@ BIN := .venv/bin
 # Editors do not follow the mapping of these folders into the package, but they follow links.
 LINKS := lab_driver/devices lab_driver/plans lab_driver/simulators
 
-.PHONY: demo test benchmarks links
+.PHONY: demo test docs benchmarks links
 
 demo: .venv/installed
 	$(BIN)/lab-driver demo --flaws ordinary
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n auto
+
+docs: .venv/installed-docs
+	$(BIN)/python -m mkdocs build
 
 benchmarks: .venv/installed-test
 	$(BIN)/python benchmarks/run.py
@@ -30,4 +33,8 @@ $(BIN)/python:
 
 .venv/installed-test: pyproject.toml | $(BIN)/python $(LINKS)
 	$(BIN)/python -m pip install --quiet -e ".[test]"
+	touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml | $(BIN)/python $(LINKS)
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
 	touch $@ .venv/installed

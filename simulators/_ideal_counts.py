@@ -232,6 +232,21 @@ def simulate_counts(
         Other detectors lose by their rates, and a coincidence needs both of its two.
     spectral_width_error : float, optional
         The reported spectra are wider than the true ones by this share [0.03].
+
+    Returns
+    -------
+    Measurements
+        What `lab_driver.characterization.analyze` takes. Each input's singles have the shape
+        (repetitions, m), and each scan's counts the shape (pairs of outputs, delays).
+
+    Examples
+    --------
+    >>> from lab_driver.optics import haar_unitary
+    >>> counts = simulate_counts(haar_unitary(4, seed=0), seed=0, flaws="ordinary")
+    >>> counts.singles[0].counts.shape
+    (10, 4)
+    >>> len(counts.scans), counts.scans[0].counts.shape
+    (5, (6, 41))
     """
     matrix = square(unitary)
     modes = len(matrix)

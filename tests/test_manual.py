@@ -1,17 +1,29 @@
 """Every command in the manual, and every example, runs as it is written."""
 
+import doctest
 import os
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 
+from lab_driver.formats import load_result
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
+WITH_BLOCKS = [p for p in PAGES if p not in TUTORIALS and BLOCK.search(p.read_text("utf-8"))]
+WITH_DOCTESTS = [
+    source
+    for folder in ("lab_driver", "devices", "plans", "simulators")
+    for source in sorted((ROOT / folder).rglob("*.py"))
+    if ">>> " in source.read_text("utf-8")
+]
 
 
 def name(path):
@@ -31,9 +43,7 @@ def run(arguments, folder):
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
 
 
-@pytest.mark.manual
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
-def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
+def run_blocks(page, tmp_path):
     steps = [
         code
         if language == "python"
@@ -41,8 +51,37 @@ def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
         for language, code in BLOCK.findall(page.read_text("utf-8"))
     ]
     (tmp_path / "page.txt").write_text("\n".join(steps), encoding="utf-8")
-    (tmp_path / "empty").mkdir()
-    run(["-c", "exec(open('../page.txt', encoding='utf-8').read())"], tmp_path / "empty")
+    (tmp_path / "work").mkdir(exist_ok=True)
+    run(["-c", "exec(open('../page.txt', encoding='utf-8').read())"], tmp_path / "work")
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("page", WITH_BLOCKS, ids=name)
+def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
+    run_blocks(page, tmp_path)
+
+
+@pytest.mark.manual
+def test_the_tutorials_run_in_order_in_one_folder(tmp_path):
+    for page in TUTORIALS:
+        run_blocks(page, tmp_path)
+
+    def result(folder):
+        return load_result(tmp_path / "work" / folder)
+
+    # What the text tells the reader to expect.
+    assert all(result(folder).model_fits for folder in ("first", "tritter-result", "night"))
+    assert abs(result("tritter-result").matrix) == pytest.approx(3**-0.5, abs=0.01)
+    assert result("night").gamma.value > 0.9
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("source", WITH_DOCTESTS, ids=name)
+def test_the_examples_in_docstrings_hold(source, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    inner = name(source).removeprefix("lab_driver/").removesuffix(".py").removesuffix("/__init__")
+    failed, attempted = doctest.testmod(import_module(f"lab_driver.{inner.replace('/', '.')}"))
+    assert attempted and not failed
 
 
 @pytest.mark.manual

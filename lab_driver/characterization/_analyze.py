@@ -39,6 +39,7 @@ def analyze(
     Parameters
     ----------
     measurements : Measurements
+        The counts, as from `lab_driver.formats.read_count_tables`. Ports count from 0.
     method : {"joint", "stepwise", "laing-obrien", "gaussian", "uncalibrated"}
         "joint" is one likelihood over all counts, and "stepwise" the published procedure. The
         others are baselines: visibilities from two points, Gaussian dips, and γ taken as 1.
@@ -50,6 +51,7 @@ def analyze(
         continuous pump, or from the reference splitter. Unless the model is "unitary", the dips
         correct it.
     seed : int
+        Of the replicates and the random starts. One seed gives one result.
     progress : callable, optional
         Called as ``progress(label, done, total)``.
     model : {"auto", "unitary", "lossy"}
@@ -59,11 +61,28 @@ def analyze(
     exclude : iterable of str
         What to leave out, such as "scan 1,2", "input 3" or "output 2". Ports count from 1 here.
 
+    Returns
+    -------
+    Result
+        Its ``matrix`` is complex, of shape (outputs, inputs). Look at ``model_fits`` first, and
+        quote ``whole_error``, the distance to expect from the true matrix.
+
     Raises
     ------
     InputError
         If the data are malformed, or do not determine what was asked for. The message names what is
         missing.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import haar_unitary, transfer_error
+    >>> from lab_driver.simulators import simulate_counts
+    >>> truth = haar_unitary(3, seed=0)
+    >>> result = analyze(simulate_counts(truth, seed=0), bootstrap=0)
+    >>> result.matrix.shape, result.model_fits
+    ((3, 3), True)
+    >>> transfer_error(result.matrix, truth) < 3 * result.whole_error
+    True
     """
     if method not in get_args(Method):
         raise InputError(f"the method is one of {', '.join(get_args(Method))}, not {method!r}")

@@ -20,18 +20,35 @@ def decompose(unitary: Any, scheme: str, internal_modes: int = 1) -> Circuit:
 
     Parameters
     ----------
-    unitary : array_like or Result
+    unitary : array_like of shape (m, m), or Result
         ``U[output, input]``, where mode = path × ``internal_modes`` + internal mode. A matrix that
         is nearly unitary, or a lossy result, is moved to the nearest unitary, with a warning.
     scheme : {"reck", "clements", "spatial-internal"}
+        A triangular mesh, a rectangular one, or one whose paths carry several modes each.
     internal_modes : int
         How many modes share a path in the spatial-internal scheme. Two are polarizations, and give
         waveplate angles.
+
+    Returns
+    -------
+    Circuit
+        Its ``elements`` come in the order in which light meets them. ``settings`` gives each
+        phase in radians and each waveplate's angle in degrees, by name.
 
     Raises
     ------
     InputError
         If the matrix is not square, is far from unitary, or does not divide into such paths.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import haar_unitary
+    >>> target = haar_unitary(3, seed=0)
+    >>> circuit = decompose(target, "clements")
+    >>> list(circuit.settings)[:2]
+    ['c1_phi', 'c1_theta']
+    >>> bool(abs(circuit.matrix() - target).max() < 1e-12)
+    True
     """
     if is_result(unitary):
         target, distance, notes = unitary_of(unitary)

@@ -37,6 +37,26 @@ def read_count_tables(folder: PathLike, *, options: ReadOptions = DEFAULTS) -> M
 
     They are ``singles``, ``coincidences``, ``visibilities``, ``spectra``, ``calibration_singles``
     and ``calibration_coincidences``. Any subset of ports may appear, and ``modes`` is the highest.
+
+    Parameters
+    ----------
+    folder : path
+        It holds the tables as CSV or xlsx files, in which ports count from 1.
+    options : ReadOptions
+        Settles what the file leaves open, such as a unit or the decimal mark.
+
+    Returns
+    -------
+    Measurements
+        With ports counted from 0, delays in fs and wavelengths in nm.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> rows = ["input,output,counts", "1,1,700", "1,2,300", "2,1,310", "2,2,690"]
+    >>> _ = Path("singles.csv").write_text("\\n".join(rows))
+    >>> read_count_tables(".").singles[1].counts.tolist()
+    [[310.0, 690.0]]
     """
     files = _files(Path(folder))
     tables = {name: Table(file, options, max_bytes=MAX_TABLE_BYTES) for name, file in files.items()}

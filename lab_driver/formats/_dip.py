@@ -75,6 +75,22 @@ def read_dip(
         The columns, by name or counted from 1. By default each is found by its name, its unit and
         its values; if two columns would do, the file is refused.
     options : ReadOptions
+        Settles what the file leaves open, such as a unit or the decimal mark.
+
+    Returns
+    -------
+    DipScan
+        Its ``position`` and ``counts`` have the shape (points,). Positions stay in the file's
+        ``unit``. `lab_driver.characterization.fit_dip` fits them.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> rows = [f"{50 * k},{1000 - 900 // (1 + k**4)}" for k in range(-5, 6)]
+    >>> _ = Path("dip.csv").write_text("\\n".join(["delay_fs,coincidences", *rows]))
+    >>> scan = read_dip("dip.csv")
+    >>> scan.unit, scan.position.shape, int(scan.counts.min())
+    ('fs', (11,), 100)
     """
     table = first_curve(path, options, sweeps_add_up=True)
     axis, column = _choose(table, position, counts)

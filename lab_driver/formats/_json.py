@@ -91,7 +91,23 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def load_result(path: PathLike) -> Result:
-    """Read what `save_result` wrote, a command's ``--json`` output, or a run folder's result."""
+    """Read what `save_result` wrote, a command's ``--json`` output, or a run folder's result.
+
+    Returns
+    -------
+    Result
+        With its ``matrix`` of shape (outputs, inputs), and its ports counted from 0.
+
+    Examples
+    --------
+    >>> from lab_driver.characterization import analyze
+    >>> from lab_driver.optics import haar_unitary
+    >>> from lab_driver.simulators import simulate_counts
+    >>> result = analyze(simulate_counts(haar_unitary(3, seed=0), seed=0), bootstrap=0)
+    >>> _ = save_result(result, "result.json")
+    >>> load_result("result.json").inputs
+    (0, 1, 2)
+    """
     file = result_file(path)
     return result_from_json(read_json(file), file)
 

@@ -39,6 +39,21 @@ def read_matrix(
     imaginary : path, optional
         The imaginary part, if ``source`` holds only the real one.
     options : ReadOptions
+        Settles what the file leaves open, such as a unit or the decimal mark.
+
+    Returns
+    -------
+    ndarray
+        Complex, of shape (outputs, inputs).
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("splitter.txt").write_text("[0.8, 0.6i; 0.6i, 0.8]")
+    >>> read_matrix("splitter.txt").tolist()
+    [[(0.8+0j), 0.6j], [0.6j, (0.8+0j)]]
+    >>> read_matrix("fourier:4").shape
+    (4, 4)
     """
     if imaginary is not None:
         options = replace(options, complex_columns="none")

@@ -160,6 +160,22 @@ def read_spectrum(
         The values' column, by name or counted from 1. By default it is what the spectrometer
         worked out from the others, or else the first that is no dark or reference frame.
     options : ReadOptions
+        Settles what the file leaves open, such as a unit or the decimal mark.
+
+    Returns
+    -------
+    Spectrum
+        Linear ``intensity`` against rising ``wavelength_nm``, both of shape (points,), whatever
+        the file's units were.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> rows = [f"{780 + k / 4},{0.5 ** (k / 6) ** 2:.5f}" for k in range(-30, 31)]
+    >>> _ = Path("line.csv").write_text("\\n".join(["wavelength_nm,intensity", *rows]))
+    >>> line = read_spectrum("line.csv")
+    >>> round(line.centre_nm, 1), round(line.fwhm_nm, 1)
+    (780.0, 3.0)
     """
     table = first_curve(path, options)
     if _stated(table, "^xydata_x_y_y"):

@@ -43,6 +43,28 @@ def read_tags(path: PathLike, *, options: ReadOptions = DEFAULTS) -> Iterator[Ta
 
     It reads PicoQuant's T2 and T3 files, quTAG, S-Fifteen and Swabian dump files, our own raw tags,
     and tables of channel and time. A truncated file gives what is whole, with a warning.
+
+    Parameters
+    ----------
+    path : path
+        Its format is recognised by its content.
+    options : ReadOptions
+        Settles what the file leaves open, such as what a tick is worth.
+
+    Yields
+    ------
+    times_ps : ndarray of int64, shape (tags,)
+        When each click came, in ps.
+    channels : ndarray of int, shape (tags,)
+        The channel of each.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("tags.csv").write_text("channel,time_ns\\n1,0\\n2,4\\n1,90\\n")
+    >>> for times_ps, channels in read_tags("tags.csv"):
+    ...     print(times_ps.tolist(), channels.tolist())
+    [0, 4000, 90000] [1, 2, 1]
     """
     source = open_tags(path, options)
     tell(path, source.reading)

@@ -145,7 +145,7 @@ def predict(
     Parameters
     ----------
     matrix : array_like or Result
-        It may be lossy or rectangular.
+        Of shape (outputs, inputs). It may be lossy or rectangular.
     inputs : sequence of int
         The port of each photon, counted from 0. A result keeps the device's own numbers.
     outcome : sequence of int, optional
@@ -153,7 +153,7 @@ def predict(
     spectra : sequence of Spectrum
         One for all photons, or one for each. Without them the photons have the same spectrum.
     delays_fs : array_like, optional
-        How late each photon arrives.
+        How late each photon arrives, in fs.
     gamma : float, optional
         The mode matching: by default a result's own for each pair of inputs, or else 1.
     gram : array_like, optional
@@ -168,6 +168,21 @@ def predict(
         default they are included for a part of a device, and left out for a whole one.
     **options
         The keywords of `distribution`, such as ``clicks`` and ``outputs``.
+
+    Returns
+    -------
+    Prediction
+        Its ``probabilities`` map each outcome, a tuple of the photons in each output, to its
+        chance. For a measured matrix, ``sigma`` holds their error bars.
+
+    Examples
+    --------
+    Two photons at an even splitter leave by different outputs only as far as they are unlike.
+
+    >>> splitter = [[0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]]
+    >>> chances = predict(splitter, inputs=[0, 1], gamma=0.9).probabilities
+    >>> round(chances[1, 1], 3), round(chances[2, 0], 3)
+    (0.05, 0.475)
     """
     if len(inputs) > _MOST_PHOTONS:
         raise InputError(f"{len(inputs):,} photons are too many: even a few dozen can take years")

@@ -78,6 +78,20 @@ def analyze(
         Use every intact line of a damaged run.
     **options
         Those of `lab_driver.characterization.analyze`. A run supplies the ones it was taken with.
+
+    Returns
+    -------
+    Outcome
+        Its ``result`` holds the matrix, and ``report`` the path of the report, if ``out`` is given.
+
+    Examples
+    --------
+    >>> from lab_driver.formats import write_count_tables
+    >>> from lab_driver.optics import haar_unitary
+    >>> from lab_driver.simulators import simulate_counts
+    >>> _ = write_count_tables(simulate_counts(haar_unitary(3, seed=0), seed=0), "tables")
+    >>> analyze("tables", bootstrap=0).result.matrix.shape
+    (3, 3)
     """
     if out is not None and Path(out).exists() and not Path(out).is_dir():
         raise InputError(f"{out}: is a file, and the result and the report need a folder")

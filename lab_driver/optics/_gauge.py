@@ -172,14 +172,53 @@ def _phases(values: Matrix) -> Matrix:
 
 
 def frobenius_error(unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> float:
-    """Return the Frobenius distance after the best port phases and conjugation."""
+    """Return the Frobenius distance after the best port phases and conjugation.
+
+    Parameters
+    ----------
+    unitary, reference : array_like, shape (outputs, inputs)
+        The first is matched to the second.
+    internal : {1, 2}
+        2 for a result that was measured through waveplates; see `align`.
+
+    Returns
+    -------
+    float
+        The root of the summed squares of all differences. A loss at a port counts as one, so
+        compare lossy matrices with `transfer_error`.
+
+    Examples
+    --------
+    >>> unitary = haar_unitary(3, seed=0)
+    >>> round(frobenius_error(unitary * [1, 1j, 1], unitary), 6)
+    0.0
+    >>> round(frobenius_error(unitary * [1, 0.5, 1], unitary), 6)
+    0.5
+    """
     return float(
         np.linalg.norm(align(unitary, reference, internal=internal) - np.asarray(reference))
     )
 
 
 def trace_distance(unitary: ArrayLike, reference: ArrayLike) -> float:
-    """Return half the trace norm of the difference, after the best port phases and conjugation."""
+    """Return half the trace norm of the difference, after the best port phases and conjugation.
+
+    Parameters
+    ----------
+    unitary, reference : array_like, shape (outputs, inputs)
+        The first is matched to the second.
+
+    Returns
+    -------
+    float
+        Half the sum of the difference's singular values: 0 for the same device.
+
+    Examples
+    --------
+    >>> unitary = haar_unitary(3, seed=0)
+    >>> round(trace_distance(unitary * [1, 0.5j, 1], unitary), 6)
+    0.25
+    """
     return float(np.linalg.norm(align(unitary, reference) - np.asarray(reference), "nuc") / 2)
 
 
@@ -187,6 +226,25 @@ def fidelity(unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> 
     """Return |Tr(U† V)| / m after the best port phases and conjugation.
 
     For lossy or rectangular matrices, the product of their Frobenius norms takes the place of m.
+
+    Parameters
+    ----------
+    unitary, reference : array_like, shape (outputs, inputs)
+        The first is matched to the second.
+    internal : {1, 2}
+        2 for a result that was measured through waveplates; see `align`.
+
+    Returns
+    -------
+    float
+        From 0 to 1, which is the same device. Unitaries of m modes that are a `frobenius_error`
+        d apart have 1 − d² / 2m.
+
+    Examples
+    --------
+    >>> splitter = [[0.8, 0.6], [-0.6, 0.8]]
+    >>> round(fidelity(splitter, [[1, 0], [0, 1]]), 6)
+    0.8
     """
     aligned, target = align(unitary, reference, internal=internal), np.asarray(reference)
     norms = float(np.linalg.norm(aligned) * np.linalg.norm(target))
@@ -217,7 +275,29 @@ def rescale(matrix: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> Ma
 
 
 def transfer_error(matrix: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> float:
-    """Return the Frobenius distance after the best complex factor on each port, and conjugation."""
+    """Return the Frobenius distance after the best complex factor on each port, and conjugation.
+
+    Parameters
+    ----------
+    matrix, reference : array_like, shape (outputs, inputs)
+        The first is matched to the second.
+    internal : {1, 2}
+        2 for a result that was measured through waveplates; see `align`.
+
+    Returns
+    -------
+    float
+        The root of the summed squares of all differences, on the scale of ``reference``. It is
+        what a result's ``whole_error`` estimates.
+
+    Examples
+    --------
+    A loss and a phase at one input make no difference.
+
+    >>> unitary = haar_unitary(3, seed=0)
+    >>> round(transfer_error(unitary * [1, 0.5j, 1], unitary), 6)
+    0.0
+    """
     return float(
         np.linalg.norm(rescale(matrix, reference, internal=internal) - np.asarray(reference))
     )

@@ -1,0 +1,76 @@
+"""MkDocs hooks: add the generated reference and the examples, and complete the navigation."""
+
+import os
+import re
+import shutil
+import sys
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.plugins import event_priority
+from mkdocs.structure.files import File, Files, InclusionLevel
+from mkdocs.structure.pages import Page
+
+os.environ.setdefault("OPHYD_CONTROL_LAYER", "dummy")
+sys.path.insert(0, str(Path(__file__).parent))
+
+import reference
+
+ROOT = Path(__file__).parents[2]
+MAPPED_FOLDERS = ("devices", "plans", "simulators")
+
+
+@event_priority(100)
+def on_config(config: MkDocsConfig) -> None:
+    """Copy the source as it is installed, with each stub in the place of its lazy module."""
+    copy = ROOT / "build" / "manual-source" / "lab_driver"
+    shutil.rmtree(copy, ignore_errors=True)
+    skipped = shutil.ignore_patterns("__pycache__", *MAPPED_FOLDERS)
+    shutil.copytree(ROOT / "lab_driver", copy, ignore=skipped)
+    for folder in MAPPED_FOLDERS:
+        shutil.copytree(ROOT / folder, copy / folder, ignore=skipped)
+    for stub in list(copy.rglob("*.pyi")):
+        stub.replace(stub.with_suffix(".py"))
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    for path, text in reference.pages().items():
+        files.append(File.generated(config, f"reference/{path}", content=text))
+    for example in (ROOT / "examples").rglob("*.py"):
+        path = example.relative_to(ROOT).as_posix()
+        text = f"# {path}\n\n````python\n{example.read_text('utf-8')}````\n"
+        unlisted = InclusionLevel.NOT_IN_NAV
+        files.append(File.generated(config, f"{path}.md", content=text, inclusion=unlisted))
+    pages = {file.src_uri for file in files.documentation_pages() if file.inclusion.is_in_nav()}
+    config.nav = _expanded(config.nav, sorted(pages - _named(config.nav)))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
+    """Turn links to the examples, which lie outside the docs, to their pages."""
+    up = "../" * page.file.src_uri.count("/")
+    return re.sub(rf"\]\({re.escape(up)}\.\./(examples/[^)]+\.py)\)", rf"]({up}\1.md)", markdown)
+
+
+def _named(entry: Any) -> set[str]:
+    if isinstance(entry, str):
+        return {entry}
+    return set().union(*map(_named, entry.values() if isinstance(entry, dict) else entry))
+
+
+def _expanded(entries: Any, waiting: list[str]) -> Any:
+    """Return the entries with each pattern replaced by the pages that it takes from ``waiting``."""
+    if isinstance(entries, str):
+        return entries
+    found: list[Any] = []
+    for entry in entries:
+        if isinstance(entry, dict):
+            found.append({title: _expanded(inner, waiting) for title, inner in entry.items()})
+        elif "*" in entry:
+            found += [page for page in waiting if fnmatch(page, entry)]
+            waiting[:] = [page for page in waiting if not fnmatch(page, entry)]
+        else:
+            found.append(entry)
+    return found
