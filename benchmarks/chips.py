@@ -6,12 +6,15 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import _harness
 import numpy as np
 from scipy.optimize import least_squares
 
-from lab_driver.chips import learn, update
+from lab_driver.chips import Actuator, ChipLayout, Readings, learn, update
+from lab_driver.chips._chip import nominal_chip
+from lab_driver.chips._misfit import Frame, Misfit
 from lab_driver.errors import RunError
 from lab_driver.formats import read_readings
 from lab_driver.optics import align, fidelity, haar_unitary
@@ -22,11 +25,10 @@ TARGETS, PERMUTATIONS = 100, 2
 CASES = [
     (6, 1000, 10, {}),
     (12, 4000, 10, {}),
-    (20, 8000, 3, {}),
-    (32, 16000, 1, {}),
     (6, 1000, 10, {"photons": 1e5}),
-    (12, 4000, 5, {"photons": 1e5}),
-    (6, 1000, 10, {"nonlinearity": 0.1, "loss_db": 0.1}),
+    (20, 12000, 1, {}),
+    (12, 4000, 3, {"photons": 1e5}),
+    (6, 1000, 3, {"nonlinearity": 0.1, "loss_db": 0.1}),
 ]
 OWNERS_SLOPES = [[9.51, 3.8, 1.36], [2.12, 8.46, 2.47], [-2.85, -0.47, 6.07]]
 
@@ -75,12 +77,11 @@ def trial(modes, readings, flaws, seed):
         return None
     found = {"fit_s": time.process_time() - start - reading_s[0]}
     found["memory_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    count = TARGETS if modes < 32 else 10
-    targets = [haar_unitary(modes, 1000 * seed + k) for k in range(count)]
+    targets = [haar_unitary(modes, 1000 * seed + k) for k in range(TARGETS)]
     times = [_harness.cpu_seconds(lambda t=t: chip.settings(t), 1, False) for t in targets[:9]]
     found["settings_ms"] = 1000 * np.median(times)
     found["true"], found["expected"] = np.transpose([score(chip, target) for target in targets])
-    if modes < 32 and not flaws:
+    if not flaws:
         rng, each = np.random.default_rng(seed), np.arange(modes)
         special = [np.exp(2j * np.pi * np.outer(each, each) / modes) / modes**0.5]
         special += [np.eye(modes)[rng.permutation(modes)] for _ in range(PERMUTATIONS)]
@@ -91,7 +92,7 @@ def trial(modes, readings, flaws, seed):
             found["special"].append(
                 (true, 1 - settings.fidelity, best_possible(truth, settings, target))
             )
-    if modes < 20 and not flaws:
+    if modes < 20 and seed < 3 and not flaws:
         truth.offsets += rng.normal(0, 0.2, len(truth.offsets))
         truth.slopes *= rng.normal(1, 0.01, len(truth.offsets))
         chips = chip, update(chip, measure, seed=seed)
@@ -110,13 +111,35 @@ def fidelities(*infidelities):
     return [f"{1 - value:.5f}" for value in infidelities]
 
 
-def tables():
+def apart(work, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def growth(modes):
+    """Return what one step of the fit costs, and settings, on a chip whose values are known."""
+    truth, rng = SimulatedChip("clements", modes), np.random.default_rng(0)
+    actuators = tuple(Actuator(name, "mw", 100) for name in truth.heaters)
+    chip = nominal_chip(ChipLayout.named("clements", modes), actuators, 0.08)
+    values = {"crosstalk": np.pad(truth.slopes, ((0, modes), (0, 0)))}
+    values["turn"] = np.arccos(truth.reflectivities.ravel() ** 0.5) - np.pi / 4
+    values["offset"] = np.pad(truth.offsets, (0, modes))
+    chip, count = replace(chip, values=chip.values | values), 30 * len(actuators)
+    drives, light = rng.uniform(0, 100, (count, len(actuators))), rng.random((count, modes))
+    readings = Readings(actuators, drives, np.arange(count) % modes, light)
+    misfit = Misfit(frame := Frame(chip, readings), readings)
+    step_s = _harness.cpu_seconds(lambda: misfit.gradient(frame.coordinates(chip)), 1)
+    targets = (haar_unitary(modes, seed) for seed in range(4))
+    settings_s = _harness.cpu_seconds(lambda: chip.settings(next(targets)), 3)
+    memory_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return [modes, count, f"{step_s:.2g}", f"{memory_mb:.0f}", f"{1000 * settings_s:.0f}"]
+
+
+def tables(results):
     blind, special, cost, drift = [], [], [], []
-    for modes, readings, chips, flaws in CASES:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            trials = pool.submit(case, modes, readings, chips, flaws).result()
+    for (modes, readings, chips, flaws), trials in zip(CASES, results, strict=True):
         trials = [each for each in trials if each and np.median(each["true"]) < 0.01]
-        of = {key: np.array([each[key] for each in trials]) for key in trials[0]}
+        of = {key: np.array([each[key] for each in trials if key in each]) for key in trials[0]}
         kind = ", ".join(f"`{key} = {value:g}`" for key, value in flaws.items()) or "usual"
         true = of["true"]
         figures = (
@@ -147,7 +170,6 @@ def tables():
             )
         if "drift" in of:
             drift.append([modes, readings // 10, *fidelities(*np.median(of["drift"], axis=0))])
-        print(blind, special, cost, drift, file=sys.stderr, flush=True)
     return blind, special, cost, drift
 
 
@@ -170,8 +192,8 @@ def real_chip():
     )
 
 
-if __name__ == "__main__":
-    blind, special, cost, drift = tables()
+def publish(results, steps):
+    blind, special, cost, drift = tables(results)
     _harness.publish(
         __file__,
         "Learning a chip",
@@ -180,7 +202,7 @@ if __name__ == "__main__":
         "within 10 %, 4 % crosstalk to the nearest heaters, reflectivities 0.52 ± 0.015, 0.03 dB "
         "of uneven loss at each splitter, port couplings from 0.6 to 1, and powers of 0.5 % noise "
         "from a source that wanders by 2 %. `photons` are those sent in for one reading. Each chip "
-        f"is learnt once, and set to {TARGETS} new Haar targets (10 at 32 modes). The fidelity is "
+        f"is learnt once, and set to {TARGETS} new Haar targets. The fidelity is "
         "that of the true matrix without its port couplings. A chip has failed if it raises an "
         "error, or its median is below 0.99.",
         _harness.table(
@@ -202,7 +224,7 @@ if __name__ == "__main__":
         "the true phases finds, from our settings and from a shaken copy. All are medians.",
         _harness.table(["modes", "target", "fidelity", "expected", "best possible"], special),
         "## Drift",
-        "The offsets then move by 0.2 rad rms, and the slopes by 1 %.",
+        "On three chips, the offsets then move by 0.2 rad rms, and the slopes by 1 %.",
         _harness.table(["modes", "readings of the update", "fidelity before", "after"], drift),
         "## Cost",
         "CPU time on one core, without the simulator's, and the whole process's peak memory.",
@@ -218,6 +240,13 @@ if __name__ == "__main__":
             ],
             cost,
         ),
+        "The fit takes some hundreds of steps, and is not run at 32 modes. This is one "
+        "step with 30 readings a heater, and settings on a chip whose true values are given.",
+        _harness.table(["modes", "readings", "one step, s", "memory, MB", "settings, ms"], steps),
         "## A real chip",
         real_chip(),
     )
+
+
+if __name__ == "__main__":
+    publish([apart(case, *each) for each in CASES], [apart(growth, m) for m in (12, 20, 32)])

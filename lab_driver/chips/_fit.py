@@ -16,6 +16,7 @@ from lab_driver.chips._port_loss import least_inner_loss
 _FLOORS = np.geomspace(1e-4, 1.0, 9)
 _LEAST_NOISE = 1e-5
 _LEAST_IN_A_GROUP = 6
+_STEPS, _MOST_ROUNDS = 20, 30
 # A reading with this many times the typical squared residual counts for less.
 _OUTLYING = 12.0
 _MIXER_NONUNITARITY = 0.1
@@ -75,7 +76,7 @@ def first_priors(frame: Frame, point: Values, nonlinear: bool) -> dict[str, Prio
     spans = spans.clip(max(typical, 1.0) / 2)
     sits_at = network.place[np.argmax(np.abs(slopes) + 1e-9 * is_main, axis=0)]
     distance = np.linalg.norm(network.place[:, None] - sits_at, axis=2)
-    nearby = 0.3 if network.mixers else 0.06 / (1 + (distance / 2.5) ** 2) + 0.002
+    nearby = 0.3 if network.mixers else 0.08 * np.exp(-distance / 1.5) + 1e-4
     width = heated * spans * np.where(is_main, 0.3, nearby)
     rings = np.where(distance < 3.1, (distance**2).round(), 6 + 4 * np.log(distance + 1e-9))
     group = np.where(is_main | bool(network.mixers), -1, rings.astype(np.int64))
@@ -132,9 +133,10 @@ class Fit:
         count = len(squares) * (self.misfit.network.modes - 1)
         return max(squares @ self.misfit.weights / count / (1 - self._used), _LEAST_NOISE**2)
 
-    def converge(self, rounds: int = 16, steps: int = 20) -> Fit:
+    def converge(self) -> Fit:
         """Descend, and learn the noise and the priors again, until the noise stops falling."""
-        for done in range(rounds):
+        steps = max(_STEPS, 2 * self.misfit.network.modes)
+        for done in range(_MOST_ROUNDS):
             before, floor = self.noise, self.misfit.floor
             information = self.descend(steps)
             self._learn_priors(information, before)
@@ -149,7 +151,7 @@ class Fit:
         self.misfit = misfit
         self._weigh()
         self.noise = self.scatter()
-        self.descend(25)
+        self.descend(_STEPS)
 
     def descend(self, steps: int) -> dict[str, Floats]:
         """Take some steps of L-BFGS, scaled by the information, which is returned."""
@@ -219,7 +221,7 @@ class Fit:
             each.dtype
         )
 
-    def replica(self, steps: int = 20) -> dict[str, Floats]:
+    def replica(self) -> dict[str, Floats]:
         """Return another point that might as well be the truth: a draw from the posterior.
 
         It is the fit to readings drawn afresh, under priors whose centres are drawn too.
@@ -234,5 +236,5 @@ class Fit:
         for name, prior in other.priors.items():
             spread = 0 if name in ("offset", "mixer", "gain") else prior.width
             prior.centre = self.point[name] + spread * self._rng.normal(size=prior.width.shape)
-        other.descend(steps)
+        other.descend(_STEPS)
         return other.point
