@@ -81,7 +81,7 @@ def trial(modes, readings, flaws, seed):
     times = [_harness.cpu_seconds(lambda t=t: chip.settings(t), 1, False) for t in targets[:9]]
     found["settings_ms"] = 1000 * np.median(times)
     found["true"], found["expected"] = np.transpose([score(chip, target) for target in targets])
-    if not flaws:
+    if not flaws and (modes < 12 or seed < 3):
         rng, each = np.random.default_rng(seed), np.arange(modes)
         special = [np.exp(2j * np.pi * np.outer(each, each) / modes) / modes**0.5]
         special += [np.eye(modes)[rng.permutation(modes)] for _ in range(PERMUTATIONS)]
@@ -219,7 +219,7 @@ def publish(results, steps):
             ],
             blind,
         ),
-        f"The same usual chips, each set to the Fourier matrix and {PERMUTATIONS} permutations. "
+        f"Usual chips (at most three from 12 modes on), each set to the Fourier matrix and {PERMUTATIONS} permutations. "
         "Unbalanced splitters cannot cross the light fully. The best possible is what a search on "
         "the true phases finds, from our settings and from a shaken copy. All are medians.",
         _harness.table(["modes", "target", "fidelity", "expected", "best possible"], special),

@@ -62,7 +62,7 @@ def test_a_learnt_chip_sets_new_targets_blind(scheme, modes, readings, flaws):
     assert 0 <= powers.min() <= powers.max() <= 100 and powers.mean() < 0.8 * np.pi / 0.08
 
 
-@pytest.mark.parametrize("slope", [None, 0.045, pytest.param(0.15, marks=slow)])
+@pytest.mark.parametrize("slope", [None, *(pytest.param(s, marks=slow) for s in (0.045, 0.15))])
 def test_the_nominal_slope_may_be_wrong_or_missing_and_learning_stops_by_itself(slope):
     measure, calls = logged(truth := SimulatedChip("clements", 3, seed=2))
     chip = learn(measure, "clements", 3, max_power_mw=100, slope_rad_per_mw=slope, readings=10**5)
@@ -96,6 +96,7 @@ def test_leads_that_are_off_by_one_are_named_and_used_as_they_are():
     assert np.median(infidelities(chip, truth)[0]) < 2e-4
 
 
+@slow
 def test_every_limit_holds_and_a_target_beyond_them_is_announced():
     measure, calls = logged(truth := SimulatedChip("clements", 4, seed=4))
     limits = dict.fromkeys(truth.heaters, 100) | {"c3_theta": 82}
@@ -132,6 +133,7 @@ def test_an_update_follows_a_drift_from_a_tenth_of_the_readings(modes, drift):
     assert len(calls) == 3 * modes**2
 
 
+@slow
 def test_a_table_in_volts_with_bad_rows_gives_settings_in_volts():
     truth = SimulatedChip("reck", 3, nonlinearity=-0.08)
     table = table_of(truth, 300, "v", lambda volts: 4 * volts**2, 5)
@@ -143,6 +145,7 @@ def test_a_table_in_volts_with_bad_rows_gives_settings_in_volts():
     assert fidelity(truth.matrix({name: 4 * v**2 for name, v in volts.items()}), target) > 0.9998
 
 
+@slow
 def test_a_chip_of_its_own_parts_needs_no_list_of_its_waveguides_lengths():
     kinds = {"s": "splitter", "h": "phase", "x": "crossing"}
     words = re.findall(r"\w+", "s01 s23 h0 x12 s01 s23 s12 h1 h3 s01 s23 s12 h2 s23 s01")
