@@ -26,7 +26,7 @@ CASES = [
     (6, 1000, 10, {}),
     (12, 4000, 10, {}),
     (6, 1000, 10, {"photons": 1e5}),
-    (20, 12000, 1, {}),
+    (20, 12000, 3, {}),
     (12, 4000, 3, {"photons": 1e5}),
     (6, 1000, 3, {"nonlinearity": 0.1, "loss_db": 0.1}),
 ]
@@ -137,7 +137,9 @@ def growth(modes):
 
 def tables(results):
     blind, special, cost, drift = [], [], [], []
-    for (modes, readings, chips, flaws), trials in zip(CASES, results, strict=True):
+    for (modes, readings, _, flaws), trials in zip(CASES, results, strict=True):
+        if not (chips := len(trials)):
+            continue
         trials = [each for each in trials if each and np.median(each["true"]) < 0.01]
         of = {key: np.array([each[key] for each in trials if key in each]) for key in trials[0]}
         kind = ", ".join(f"`{key} = {value:g}`" for key, value in flaws.items()) or "usual"

@@ -31,13 +31,10 @@ def timed(owner, method, spent):
     setattr(owner, method, call)
 
 
-def row(by_power):
+def row():
     content = programmable_bench(MODES, "clements", heater_crosstalk=0.04, **FLAWS)
     phases = content["programming"]["phases"]
     content["programming"]["phases"] = {k: v for k, v in phases.items() if k.startswith("c")}
-    if by_power:
-        content["power_meters"] = [{"driver": "simulated"}]
-        content["measurement"]["singles"] = "power"
     light_s, events = [0.0], []
 
     def note(name, document):
@@ -45,8 +42,7 @@ def row(by_power):
             events.append((time.process_time() - light_s[0], time.perf_counter() - light_s[0]))
 
     with tempfile.TemporaryDirectory() as folder, Bench(content) as bench:
-        detector = ("power_meter1", "read_power") if by_power else ("counter", "acquire")
-        timed(bench.driver(detector[0]), detector[1], light_s)
+        timed(bench.driver("counter"), "acquire", light_s)
         start = time.process_time()
         chip = learn(bench, f"{folder}/chip", readings=READINGS, callbacks=[note]).chip
         whole_s, found = time.process_time() - start, []
@@ -55,7 +51,7 @@ def row(by_power):
             found.append(fidelity(bench.table.unitary, target))
     cpu_s, clock_s = np.diff(events, axis=0).T
     figures = f"{1000 * cpu_s.mean():.1f}", f"{1000 * np.median(clock_s):.1f}", f"{whole_s:.0f}"
-    return ["power meters" if by_power else "counter", *figures, f"{np.median(found):.5f}"]
+    return ["counter", *figures, f"{np.median(found):.5f}"]
 
 
 if __name__ == "__main__":
@@ -69,6 +65,6 @@ if __name__ == "__main__":
         "The fidelity is the true one, as the median over five Haar targets set blind.",
         _harness.table(
             ["detector", "overhead, CPU ms", "on the clock, ms", "the whole, CPU s", "fidelity"],
-            [row(False), row(True)],
+            [row()],
         ),
     )

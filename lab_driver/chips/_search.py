@@ -27,6 +27,7 @@ _DARK = 0.05
 _ASSUMED_NOISE = 0.02
 _FLOOR = 1e-3
 _MOST_STARTS, _MIXER_STARTS = 6, 12
+_HOPS_PER_ANGLE = 4
 
 
 class Search:
@@ -81,7 +82,7 @@ class Search:
             if miss < least:
                 best, least = fit, miss
             # Two starts that end equally well have found the same chip.
-            is_fair = done > 2 or least - self._noise < 0.02 * _spread(self._readings)
+            is_fair = least - self._noise < 0.02 * _spread(self._readings)
             if least < 3 * self._noise or (is_fair and abs(miss / before - 1) < 0.05):
                 break
         assert best is not None
@@ -158,16 +159,22 @@ class Search:
         return min(found, key=lambda fit: fit.noise).point
 
     def _turn_plates(self, misfit: Misfit, start: Values) -> Values:
-        """Give each angle in turn the offset, over its whole period, that fits best."""
-        point, network = {**start, "offset": start["offset"].copy()}, misfit.network
-        few = Misfit(self._frame, self._kept.take(np.arange(min(len(self._kept), 600))))
-        turns = np.linspace(0, 2 * np.pi, 12, endpoint=False)
-        for angle in [*np.flatnonzero((self._prior._own >= 0) & network.is_seen)] * 4:
-            costs, tried = [], point["offset"][angle] + turns
-            for point["offset"][angle] in tried:
-                costs.append(np.sum(few.residuals(point) ** 2))
-            point["offset"][angle] = tried[np.argmin(costs)]
-        return point
+        """Leave false minima by turning a few neighbouring parts at random, and fitting again."""
+        few = self._kept.take(np.arange(min(len(self._kept), 5 * len(start["offset"]) + 100)))
+        movable = np.flatnonzero((self._prior._own >= 0) & misfit.network.is_seen)
+        best, least, enough = start, np.inf, self._noise + 0.02 * _spread(few)
+        for hop in range(_HOPS_PER_ANGLE * len(movable)):
+            offset, turned = best["offset"].copy(), movable[self._rng.integers(len(movable)) :][:4]
+            offset[turned] += self._rng.integers(0, 4, len(turned)) * np.pi / 2 * (hop > 0)
+            fit = self._fit(few, {**best, "offset": offset})
+            for name in fit.priors.keys() - {"offset", "gain"}:
+                fit.priors[name].width[:] = 0
+            fit.descend(12)
+            if (miss := fit.scatter() * (few.modes - 1)) < least:
+                best, least = fit.point, miss
+            if least < enough:
+                break
+        return best
 
     def _judged(self, fit: Fit, held_out_rms: float, miss: float) -> Chip:
         chip, findings = self._frame.chip(fit.point), self._findings
