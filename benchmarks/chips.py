@@ -152,14 +152,14 @@ def tables(results):
         )
         blind.append([modes, kind, readings, chips, chips - len(trials), *fidelities(*figures)])
         if not flaws:
-            medians = [f"{np.median(of[key]):.0f}" for key in ("fit_s", "settings_ms")]
+            medians = [f"{np.median(of[key]):.1f}" for key in ("fit_s", "settings_ms")]
             cost.append(
                 [
                     modes,
                     modes * (modes - 1),
                     readings,
                     medians[0],
-                    f"{of['fit_s'].max():.0f}",
+                    f"{of['fit_s'].max():.1f}",
                     f"{of['memory_mb'].max():.0f}",
                     medians[1],
                 ]
@@ -221,7 +221,8 @@ def publish(results, steps):
             ],
             blind,
         ),
-        f"Usual chips (at most three from 12 modes on), each set to the Fourier matrix and {PERMUTATIONS} permutations. "
+        "Usual chips (at most three from 12 modes on), each set to the Fourier matrix "
+        f"and {PERMUTATIONS} permutations. "
         "Unbalanced splitters cannot cross the light fully. The best possible is what a search on "
         "the true phases finds, from our settings and from a shaken copy. All are medians.",
         _harness.table(["modes", "target", "fidelity", "expected", "best possible"], special),
