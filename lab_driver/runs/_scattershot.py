@@ -139,10 +139,11 @@ def bias_bound(points: Sequence[Point]) -> float:
 
 def bias_warnings(points: Sequence[Point], result: Result) -> list[str]:
     """Say so if the bias may exceed the error bars."""
-    bound = bias_bound(points)
-    if result.error is None or bound <= result.error:
+    # The bound is after the best port phases, like the statistical error.
+    bound, error = bias_bound(points), result.statistical_error or result.error
+    if error is None or bound <= error:
         return []
     return [
         f"multi-pair emission may bias the matrix by up to {bound:.2g}, which exceeds the error "
-        f"bars of {result.error:.2g}; lower the pump power"
+        f"bars of {error:.2g}; lower the pump power"
     ]

@@ -117,13 +117,13 @@ def test_the_conformance_suite_passes_on_a_served_bench(tmp_path):
     with emulate("lab.toml", cwd=tmp_path) as address:
         suite = ["--pyargs", "lab_driver.bench.conformance", "--lab-bench", address["bench"]]
         done = subprocess.run(
-            [sys.executable, "-m", "pytest", "-q", *suite, "--lab-move"],
+            [sys.executable, "-m", "pytest", "-q", "-rs", *suite, "--lab-move"],
             capture_output=True,
             text=True,
             cwd=tmp_path,
         )
     assert done.returncode == 0, done.stdout
-    assert "skipped" not in done.stdout
+    assert "skipped" not in done.stdout, done.stdout
 
 
 def test_the_plugin_imports_nothing_heavy():

@@ -42,7 +42,7 @@ def test_multi_pair_emission_is_corrected_bounded_and_warned_of(tmp_path):
     counts = recording.measurements()
     raw = replace(counts, singles=tuple(replace(s, background=None) for s in counts.singles))
     left = frobenius_error(result.unitary, truth)
-    assert left < frobenius_error(fit(raw, bootstrap=0).unitary, truth) / 5
+    assert left < frobenius_error(fit(raw, bootstrap=0, model="unitary").unitary, truth) / 5
     assert left < bias_bound(recording.points)
     assert any("multi-pair" in warning for warning in result.warnings)
 

@@ -13,6 +13,8 @@ from lab_driver.characterization._measurements import Scan
 from lab_driver.optics._internal import deviance
 
 _SIGMAS = 7.0
+# At very high counts, the bench's small flaws are many σ too.
+_LEAST_LEAP = 0.1
 _MEDIAN_OF_CHI2 = 0.455
 
 
@@ -61,7 +63,7 @@ def _among_repetitions(block: Block) -> NDArray[np.bool_] | None:
     misfit[:, counted] = np.nan_to_num(deviance(np.exp(logs), np.exp(level + brightness)))
     lit = misfit[curves.seen & (misfit > 1e-9)]
     noise = max(1.0, float(np.median(lit)) / _MEDIAN_OF_CHI2) if len(lit) else 1.0
-    bad = misfit > 2 * _SIGMAS**2 * noise
+    bad = (misfit > 2 * _SIGMAS**2 * noise) & (misfit > _LEAST_LEAP**2 * curves.counts)
     return bad if bad.sum() <= max(2, 0.05 * bad.size) else None
 
 
@@ -80,7 +82,7 @@ def _in_scan(block: Block) -> NDArray[np.bool_] | None:
     noise = (
         np.maximum(rate, high).clip(0) + (curves.background[:, order] + 3) / exposure
     ) / exposure
-    clear = (leap > 0) & (leap**2 > 1.5 * _SIGMAS**2 * noise)
+    clear = (leap > _LEAST_LEAP * np.abs(low)) & (leap**2 > 1.5 * _SIGMAS**2 * noise)
     if not clear.any():
         return None
     around = np.abs([left - right, far_left - left, far_right - right]).max(axis=0)

@@ -91,6 +91,8 @@ class Information:
         if parameters.local:
             fishers = self._eliminate()
         self.fisher = scatter(fishers, slopes.links, size)
+        # Rounding can leave a little less than nothing where brightness or couplings took it all.
+        self.stiffen(slice(size), -self.fisher.diagonal().clip(None, 0))
         first = slice(slopes.blind.shape[1])
         # Any stiffness along a step that changes nothing is as good as another.
         stiffness = self.fisher.diagonal()[first].mean()
@@ -207,7 +209,9 @@ def invert(fisher: Floats) -> Floats:
     unit *= scale[:, None]
     factor, failed = lapack.dpotrf(unit.T, overwrite_a=True)
     if failed:
-        inverse = np.linalg.pinv(fisher * scale * scale[:, None], hermitian=True)
+        # A direction that rounding has lost is unknown, and must not pass for a known one.
+        values, vectors = np.linalg.eigh(fisher * scale * scale[:, None])
+        inverse = vectors / np.abs(values).clip(1e-14) @ vectors.T
     else:
         inverse = lapack.dpotri(factor, overwrite_c=True)[0].T
         inverse += inverse.T
