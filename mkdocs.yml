@@ -40,6 +40,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_root_toc_entry: false
+            show_signature_annotations: true
             show_source: false
             separate_signature: true
 

@@ -24,15 +24,20 @@ MAPPED_FOLDERS = ("devices", "plans", "simulators")
 
 @event_priority(100)
 def on_config(config: MkDocsConfig) -> None:
-    """Copy the source as it is installed, with each stub in the place of its lazy module."""
+    """Copy the source as it is installed, with each stub's imports added to its lazy module."""
     copy = ROOT / "build" / "manual-source" / "lab_driver"
     shutil.rmtree(copy, ignore_errors=True)
     skipped = shutil.ignore_patterns("__pycache__", *MAPPED_FOLDERS)
     shutil.copytree(ROOT / "lab_driver", copy, ignore=skipped)
     for folder in MAPPED_FOLDERS:
         shutil.copytree(ROOT / folder, copy / folder, ignore=skipped)
-    for stub in list(copy.rglob("*.pyi")):
-        stub.replace(stub.with_suffix(".py"))
+    for module in copy.rglob("*.py"):
+        text, stub = module.read_text("utf-8"), module.with_suffix(".pyi")
+        if stub.exists():
+            text += stub.read_text("utf-8")
+            stub.unlink()
+        # Griffe would take a docstring's choices for types, and the first for the default.
+        module.write_text(re.sub(r"(?m)^( +\w+ : )\{(.*)\}", r"\1one of \2", text), "utf-8")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

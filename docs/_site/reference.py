@@ -71,7 +71,8 @@ def _commands() -> Iterator[str]:
 def _spelling(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
         return (parameter.metavar or parameter.name).upper() + "..." * (parameter.nargs == -1)
-    return " / ".join([*parameter.opts, *parameter.secondary_opts])
+    flags = " / ".join([*parameter.opts, *parameter.secondary_opts])
+    return f"{flags} {parameter.metavar or ''}".strip()
 
 
 def _option(parameter: Any) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Counts in, a unitary with error bars out."""
+"""Counts in, a transfer matrix with error bars out."""
 
 import lazy_loader
 

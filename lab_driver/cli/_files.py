@@ -14,7 +14,7 @@ from lab_driver.cli._reading import COUNT_TABLES, CURVES, reads
 from lab_driver.errors import InputError, LabDriverWarning
 from lab_driver.formats import ReadOptions
 
-FileArgument = Annotated[Path, typer.Argument(metavar="FILE")]
+FileArgument = Annotated[Path, typer.Argument(metavar="FILE", help="A table, as text or xlsx.")]
 PlotOption = Annotated[
     Path | None, typer.Option(help="Also draw it, in this PDF, SVG or PNG file.")
 ]

@@ -89,8 +89,9 @@ def analyze(
     >>> from lab_driver.formats import write_count_tables
     >>> from lab_driver.optics import haar_unitary
     >>> from lab_driver.simulators import simulate_counts
-    >>> _ = write_count_tables(simulate_counts(haar_unitary(3, seed=0), seed=0), "tables")
-    >>> analyze("tables", bootstrap=0).result.matrix.shape
+    >>> counts = simulate_counts(haar_unitary(3, seed=0), seed=0)
+    >>> folder = write_count_tables(counts, "tables")
+    >>> analyze(folder, bootstrap=0).result.matrix.shape
     (3, 3)
     """
     if out is not None and Path(out).exists() and not Path(out).is_dir():
