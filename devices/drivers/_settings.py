@@ -180,7 +180,7 @@ class AptSettings(AxisSettings):
     stages: ClassVar[dict[str, AptStage]] = {}
 
     stage: str | None = None
-    counts_per_unit: Positive | None = None
+    counts_per_unit: Annotated[float, Field(ge=1, le=1e9)] | None = None
     unit: Literal["mm", "deg"] | None = None
     speed: Annotated[float, Field(ge=1e-3, le=1000)] | None = None
     acceleration: Annotated[float, Field(ge=1e-2, le=10_000)] | None = None
