@@ -165,7 +165,13 @@ def verdict(solution: Solution, result: Result, shares: dict[str, float]) -> tup
             f"the data scatter {result.model.scatter:.1f} times as much as the model allows"
         )
     lines = lines or ["the data show no flaw of the bench"]
-    whole, limit = result.whole_error or 0.0, max(shares, key=lambda name: shares[name])
+    # The cause that is named is one of the larger of the two errors.
+    unseen = {flaw.name for flaw in result.model.flaws if not flaw.found}
+    doubts = {name for name in shares if name in _KINDS and _KINDS[name].name in unseen}
+    systematic = (result.systematic_error or 0) > (result.statistical_error or 0)
+    causes = [name for name in shares if name == "rivals" or (name in doubts) == systematic]
+    whole, limit = result.whole_error or 0.0, max(causes, key=lambda name: shares[name])
+    limit = limit if shares[limit] else max(shares, key=lambda name: shares[name])
     counted = any(block.is_scan for block in solution.model.blocks)
     counting = shares["noise"] / result.model.scatter * counted
     cause, remedy = "counting noise" if counted else "the noise of the data", ""

@@ -51,6 +51,8 @@ def test_a_clean_bench_keeps_its_unitary_and_gains_a_systematic_error():
     assert 0.3 < result.systematic_error / result.statistical_error < 3
     assert (abs(result.matrix_sigma) >= abs(result.sigma)).all()
     assert ideal.systematic_error is None
+    assert result.systematic_error > result.statistical_error
+    assert "limited by loss inside the device, which the data can neither" in result.verdict[-2]
 
 
 def test_a_sample_of_the_inputs_bounds_the_loss_of_a_large_device(monkeypatch):
