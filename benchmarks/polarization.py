@@ -13,7 +13,7 @@ import numpy as np
 from lab_driver.bench import Bench, Request, simulated_bench
 from lab_driver.bench._jobs.engine import run_plan
 from lab_driver.characterization import analyze
-from lab_driver.optics import frobenius_error, rescale, transfer_error
+from lab_driver.optics import frobenius_error, nearest_unitary, rescale, transfer_error
 from lab_driver.runs import Recording
 
 sys.path.insert(0, str(_harness.ROOT / "tests" / "support"))
@@ -62,30 +62,30 @@ BENCHES = {
 def score(counts, truth, *_):
     result = analyze(counts, bootstrap=0)
     error, mirrored = (transfer_error(result.matrix, t, internal=2) for t in (truth, truth.conj()))
-    misses = in_gauge(truth, result) - result.matrix
-    bars = np.r_[result.matrix_sigma.real, result.matrix_sigma.imag]
-    free = np.r_[np.ones(truth.shape, bool), result.matrix.imag != 0]
-    covered = (np.abs(np.r_[misses.real, misses.imag]) < 1.96 * bars)[free]
-    return error, result.whole_error, covered.mean(), error < mirrored, not result.model_fits
+    statistical = coverage(nearest_unitary(truth), result.unitary, result.sigma)
+    whole = coverage(truth, result.matrix, result.matrix_sigma)
+    return error, result.whole_error, statistical, whole, error < mirrored, not result.model_fits
 
 
-def in_gauge(truth, result):
-    """Return the truth with the result's scales, and real wherever the result is by convention."""
-    truth = rescale(truth, result.matrix, internal=2)
-    rows, columns = np.nonzero(result.matrix.imag == 0)
+def coverage(truth, matrix, sigma):
+    """Compare in the result's scales, with the truth real wherever the result is by convention."""
+    truth, is_real = rescale(truth, matrix, internal=2), matrix.imag == 0
+    rows, columns = np.nonzero(is_real)
     paths = np.c_[np.eye(2)[rows // 2], np.eye(2)[columns // 2]]
-    turns = np.linalg.lstsq(paths, np.angle(result.matrix / truth)[rows, columns])[0]
-    return truth * np.exp(1j * np.add.outer(turns[:2].repeat(2), turns[2:].repeat(2)))
+    turns = np.linalg.lstsq(paths, np.angle(matrix / truth)[rows, columns])[0]
+    misses = truth * np.exp(1j * np.add.outer(turns[:2].repeat(2), turns[2:].repeat(2))) - matrix
+    inside = np.abs(np.r_[misses.real, misses.imag]) < 1.96 * np.r_[sigma.real, sigma.imag]
+    return inside[np.r_[np.ones(truth.shape, bool), ~is_real]].mean()
 
 
 def row(name, bench):
     take, runs = bench
-    error, bars, covered, right, rejected = np.array([score(*take(s)) for s in range(runs)]).T
+    error, bars, *covered, right, rejected = np.array([score(*take(s)) for s in range(runs)]).T
     return [
         name,
         f"{np.median(error):.4f} ({error.max():.4f})",
         f"{np.median(bars):.4f}",
-        f"{100 * covered.mean():.1f} %",
+        *(f"{100 * each.mean():.1f} %" for each in covered),
         f"{right.sum():.0f} of {runs}",
         f"{rejected.sum():.0f}",
     ]
@@ -136,10 +136,19 @@ def main():
         "without the search for the dip or the reference splitter. The "
         "error is the median, with the worst in brackets; the expected one is the median of what "
         "the results state. Coverage is the share of the entries' real and imaginary parts within "
-        "1.96 whole error bars, without bootstrap. The conjugate is right if the result is nearer "
-        "to the truth than to its conjugate.",
+        "1.96 error bars, without bootstrap: the statistical ones of `unitary`, and the whole ones "
+        "of `matrix`, which also allow for flaws that a bench may not have. The conjugate is "
+        "right if the result is nearer to the truth than to its conjugate.",
         _harness.table(
-            ["bench", "error", "expected", "coverage", "right conjugate", "rejected"],
+            [
+                "bench",
+                "error",
+                "expected",
+                "`sigma` covers",
+                "`matrix_sigma` covers",
+                "right conjugate",
+                "rejected",
+            ],
             itertools.starmap(row, BENCHES.items()),
         ),
         "With a half-wave plate, [the zeros define H](../polarization.md#which-plates-to-use), so "
