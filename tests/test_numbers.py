@@ -1,19 +1,25 @@
 """Every numeric flag and bench key meets absurd values with a refusal or a sound run."""
 
 import copy
+import inspect
+import itertools
 import math
 import typing
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
+import tomli_w
 from benches import programmable_bench
 from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import BaseModel
+from wires import AXES, wired, work
 
 from lab_driver.bench import BenchConfig, load_bench, simulated_bench
+from lab_driver.cli._app import _COMMANDS
 from lab_driver.devices.drivers._registry import _ROLES, BUILT_IN
-from lab_driver.errors import InputError
+from lab_driver.errors import InputError, LabDriverError
 
 ABSURD = (math.nan, math.inf, 0, -1, 1e300, 10**10, 1e-300)
 SHORT = {"calibrate": False, "repetitions": 1, "points": 7, "search_range_fs": 700}
@@ -87,6 +93,86 @@ def test_no_driver_takes_a_number_that_is_not_finite_or_is_huge(name):
             with pytest.raises(ValueError, match=key) as caught:
                 SPECS[name].settings.model_validate({key: shaped(value, annotation)})
             assert any(error["loc"][:1] == (key,) for error in caught.value.errors()), (key, value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["kdc101", "smc100", "tdc1", "q8iv", "pm100"])
+def test_a_driver_works_with_an_absurd_key_or_says_why_not(case):
+    tried = 0
+    for _, (key,), annotation in (each for each in DRIVER_KEYS if each[0] == case):
+        for value in ABSURD:
+            keys = {key: shaped(value, annotation)}
+            with suppress(LabDriverError), wired(case, **keys) as (driver, emulator):
+                tried += 1
+                if case in AXES:
+                    assert math.isfinite(driver.move_to(3.0))
+                else:
+                    work(case, driver, emulator, 0)
+    assert tried
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing it would take most of the time."""
+    monkeypatch.setattr("lab_driver.report.write_report", lambda *given, **keys: None)
+
+
+def is_sound(done):
+    """A run may find no light or no dip, and then says so."""
+    return done.code in (1, 2) or (done.code == 0 and "nan" not in done.out.lower().split())
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(300)
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("place", BENCH_KEYS, ids=".".join)
+def test_a_job_survives_an_absurd_bench_key(cli, tmp_path, place):
+    heralded = place[0] == "scattershot" or place[-1].startswith(("pulse", "herald", "pair_prob"))
+    programs = place[0] == "programming" or place[-1].endswith(("_error", "_error_rad", "_deg"))
+    command = ["characterize", "bench.toml", *["--protocol", "scattershot"] * heralded]
+    if programs and place[0] != "measurement":
+        command = ["program", "bench.toml", "haar:2:0"]
+    for value in ABSURD:
+        content = small_bench(command[0] == "program")
+        content = with_key(content, place, shaped(value, BENCH_KEYS[place]))
+        (tmp_path / "bench.toml").write_text(tomli_w.dumps(content))
+        assert is_sound(done := cli(*command)), (value, done)
+
+
+SAMPLES = Path(__file__).parent / "samples"
+JOBS = {
+    "characterize": ["bench.toml"],
+    "program": ["chip.toml", "haar:2:0", "--dry-run"],
+    "three-photon": ["three.toml", "haar:3:0", "--points", "3"],
+    "hom": ["bench.toml"],
+    "demo": ["--modes", "2"],
+    "init": ["new.toml"],
+    "decompose": ["haar:2:0"],
+    "predict": ["haar:2:0", "--inputs", "1,2"],
+    "analyze": [SAMPLES / "run-1"],
+    "count": [SAMPLES / "tags-1.bin", "--workers", "1"],
+    "spectrum": [SAMPLES / "line.csv"],
+}
+FLAGS = [
+    (command.__name__.replace("_", "-"), f"--{name.replace('_', '-')}")
+    for command in itertools.chain(*_COMMANDS.values())
+    for name, parameter in inspect.signature(command).parameters.items()
+    if command.__name__.replace("_", "-") in JOBS and {int, float} & {*leaves(parameter.annotation)}
+]
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(300)
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize(("command", "flag"), FLAGS)
+def test_a_command_survives_an_absurd_flag(cli, tmp_path, command, flag):
+    benches = {"bench": small_bench(), "chip": small_bench(True)}
+    for name, content in (benches | {"three": small_bench() | {"modes": 3}}).items():
+        (tmp_path / f"{name}.toml").write_text(tomli_w.dumps(content))
+    for value in ABSURD:
+        done = cli(command, *JOBS[command], f"{flag}={value}")
+        assert is_sound(done), (value, done)
+        assert "No such option" not in done.err
 
 
 def test_thousands_of_photons_are_refused(cli):
