@@ -159,7 +159,7 @@ def test_off_makes_safe_what_it_reaches_and_names_the_rest(emulated_bench, cli, 
     motor._speedup = 1e-3
     motor.move(5.0)
     done = cli("off", served.write("bench.toml"), "--json")
-    assert (done.code, list(json.loads(done.out)["problems"])) == (1, ["stage2"])
+    assert (done.code, list(json.loads(done.out)["problems"])) == (1, ["stage2"]), done.out
     (bank,) = (served.emulators[name].heaters for name in served.content["heaters"])
     assert not any(bank.read_voltage(channel) for channel in range(8))
     assert not any(served.emulators[name]._path.read_open() for name in ("shutter1", "shutter2"))
