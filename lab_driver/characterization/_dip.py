@@ -108,15 +108,22 @@ def trial_zeros(delay_fs: Floats, envelope: Envelope, beyond_fwhm: float = 0.0) 
 
 def find_zero(curves: Curves, envelope: Envelope, refinements: int = 1) -> tuple[float, float]:
     """Return the best zero of delay within the scan, and the significance of its dip in σ."""
-    zeros = trial_zeros(curves.delay_fs, envelope)
-    evidence = dip_evidence(curves, envelope, zeros)
+    return _common_zero([curves], envelope, refinements)
+
+
+def _common_zero(scans: list[Curves], envelope: Envelope, refinements: int) -> tuple[float, float]:
+    def pooled(zeros_fs: Floats) -> Floats:
+        return np.sum([dip_evidence(curves, envelope, zeros_fs) for curves in scans], axis=0)
+
+    zeros = trial_zeros(np.concatenate([curves.delay_fs for curves in scans]), envelope)
+    evidence = pooled(zeros)
     zero_fs, step = float(zeros[evidence.argmax()]), float(zeros[1] - zeros[0])
     for _ in range(refinements):
-        left, middle, right = dip_evidence(curves, envelope, zero_fs + step * np.arange(-1, 2))
+        left, middle, right = pooled(zero_fs + step * np.arange(-1, 2))
         if (bend := 2 * middle - left - right) > 0:
             zero_fs += step * float(np.clip((right - left) / (2 * bend), -2, 2))
         step /= 12
-    lit = max(int((curves.counts.sum(axis=1) > 0).sum()), 1)
+    lit = max(sum(int((curves.counts.sum(axis=1) > 0).sum()) for curves in scans), 1)
     # Wilson and Hilferty's cube root turns χ² into a normal deviate.
     ninth = 2 / (9 * lit)
     return zero_fs, float((np.cbrt(evidence.max() / lit) - 1 + ninth) / np.sqrt(ninth))
@@ -125,3 +132,8 @@ def find_zero(curves: Curves, envelope: Envelope, refinements: int = 1) -> tuple
 def locate_dip(scan: Scan, envelope: Envelope) -> tuple[float, float]:
     """Return a scan's zero of delay in fs, and the significance of its dip in σ."""
     return find_zero(Curves.of(scan), envelope)
+
+
+def locate_common_dip(scans: list[Scan], envelope: Envelope) -> tuple[float, float]:
+    """Return the same for scans that share their zero, whose dips may be too faint one by one."""
+    return _common_zero([Curves.of(scan) for scan in scans], envelope, 1)
