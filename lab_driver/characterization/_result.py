@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from functools import partial
 from html import escape
 
@@ -15,6 +15,7 @@ from lab_driver.errors import InputError
 from lab_driver.optics import Estimate, fidelity
 
 _SHOWN = 8
+_FOLLOWERS = {"unitary": "matrix", "sigma": "matrix_sigma", "replicates": "matrix_replicates"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,10 +175,17 @@ class Result:
     input_transmission_sigma: NDArray[np.float64] | None = None
     output_transmission_sigma: NDArray[np.float64] | None = None
     internal: int = 1
+    # `dataclasses.replace` hands this on, and so shows which of the arrays it has replaced.
+    _arrays: InitVar[dict[str, object] | None] = None
 
     __repr__ = brief_repr
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _arrays: dict[str, object] | None) -> None:
+        # The matrix follows a unitary that is replaced by itself, or it would be stale.
+        changed = {name for name, old in (_arrays or {}).items() if getattr(self, name) is not old}
+        for source, name in _FOLLOWERS.items():
+            if self.unitary is not None and name not in changed and source in changed:
+                object.__setattr__(self, name, getattr(self, source))
         # A result that is given only a unitary has that as its matrix.
         if not self.matrix.size:
             if self.unitary is None:
@@ -188,6 +196,8 @@ class Result:
         for name, ports in zip(("outputs", "inputs"), self.matrix.shape, strict=False):
             if not getattr(self, name):
                 object.__setattr__(self, name, tuple(range(ports)))
+        names = (*_FOLLOWERS, *_FOLLOWERS.values())
+        object.__setattr__(self, "_arrays", {name: getattr(self, name) for name in names})
 
     @property
     def error(self) -> float | None:

@@ -30,7 +30,14 @@ def test_what_a_result_cannot_tell_is_said(result):
     detuned = [Spectrum.gaussian(centre, 3) for centre in (779, 780, 781)]
     found = predict(result, [0, 1, 2], spectra=detuned, delays_fs=[0, 200, 0])
     assert "conjugate" in found.warnings[0]
-    assert "no error bars" in predict(replace(result, matrix_replicates=None), [0, 1]).warnings[0]
+    assert "no error bars" in predict(replace(result, replicates=None), [0, 1]).warnings[0]
+
+
+def test_a_result_whose_unitary_is_replaced_predicts_by_the_new_one(result):
+    swapped = replace(result, unitary=result.unitary[::-1].copy(), replicates=None)
+    wanted = predict(swapped.unitary, [0, 1], gamma=result.gamma.value).probabilities
+    assert predict(swapped, [0, 1]).probabilities == pytest.approx(wanted)
+    assert replace(result, model_fits=False).matrix_sigma is result.matrix_sigma
 
 
 def test_the_landscape_of_two_photons_is_the_gaussian_dip():
