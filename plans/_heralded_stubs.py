@@ -133,7 +133,7 @@ class Heralded:
 
 def arrivals_fs(heralded: HeraldedCounts, spectra: Sequence[Spectrum]) -> NDArray[np.float64]:
     """Join the clearest dips into a tree, which gives each photon's arrival after the first's."""
-    from lab_driver.characterization._internal import locate_common_dip
+    from lab_driver.characterization._internal import locate_dip
 
     dips, four_folds = [], 0.0
     for a, b in scanned_pairs(len(spectra)):
@@ -142,7 +142,7 @@ def arrivals_fs(heralded: HeraldedCounts, spectra: Sequence[Spectrum]) -> NDArra
         # Every setting has its dip at the same delay.
         if swept := [scan for scan in scans if scan.counts.any() and np.ptp(scan.delay_fs) > 0]:
             envelope = Envelope.from_spectra(spectra[a], spectra[b])
-            zero_fs, sigmas = locate_common_dip(swept, envelope)
+            zero_fs, sigmas = locate_dip(swept, envelope)
             dips.append((sigmas, a, b, zero_fs))
     if not four_folds:
         raise RunError(

@@ -142,7 +142,7 @@ def search_dip(
                 raise RunError(f"{stage.name}: its limits are too close together to hold a dip")
             taken = list(done.values())
             scan = to_scan(taken, _detectors(session, taken[0]), dark_rates_hz(session.passed))
-            zero_fs, significance = locate_dip(scan, envelope)
+            zero_fs, significance = locate_dip([scan], envelope)
             margin_fs = min(zero_fs - scan.delay_fs.min(), scan.delay_fs.max() - zero_fs)
             # At the edge of the range there may be only the flank of a dip.
             if significance >= _FOUND_SIGMAS and (margin_fs > 2 * step_fs or reach > 1):

@@ -129,11 +129,6 @@ def _common_zero(scans: list[Curves], envelope: Envelope, refinements: int) -> t
     return zero_fs, float((np.cbrt(evidence.max() / lit) - 1 + ninth) / np.sqrt(ninth))
 
 
-def locate_dip(scan: Scan, envelope: Envelope) -> tuple[float, float]:
-    """Return a scan's zero of delay in fs, and the significance of its dip in σ."""
-    return find_zero(Curves.of(scan), envelope)
-
-
-def locate_common_dip(scans: list[Scan], envelope: Envelope) -> tuple[float, float]:
-    """Return the same for scans that share their zero, whose dips may be too faint one by one."""
+def locate_dip(scans: list[Scan], envelope: Envelope) -> tuple[float, float]:
+    """Return the zero of delay in fs that some scans share, and the significance in σ."""
     return _common_zero([Curves.of(scan) for scan in scans], envelope, 1)

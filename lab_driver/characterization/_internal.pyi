@@ -1,5 +1,4 @@
 from ._design import Design as Design
-from ._dip import locate_common_dip as locate_common_dip
 from ._dip import locate_dip as locate_dip
 from ._measurements import MAX_MODES as MAX_MODES
 from ._of_parts import MeasuredParts as MeasuredParts
