@@ -12,7 +12,8 @@ from lab_driver.formats import read_readings
 from lab_driver.optics import fidelity, haar_unitary
 from lab_driver.simulators import SimulatedChip
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Learning must not warn. What the garbage collector finds may have been left by any other test.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 slow = pytest.mark.slow
 
 

@@ -1,5 +1,6 @@
 """Running a plan to its end, safely: stored first, stopped cleanly, and failing in plain words."""
 
+import asyncio
 import logging
 import sys
 import threading
@@ -90,17 +91,31 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+class _Loop(asyncio.SelectorEventLoop):
+    """An event loop that ignores what devices still report from their threads once it is closed."""
+
+    def call_soon_threadsafe(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().call_soon_threadsafe(*arguments, **options)
+        except RuntimeError:
+            if not self.is_closed():
+                raise
+            return None
+
+
 @contextmanager
 def temporary_engine(**options: Any) -> Iterator[RunEngine]:
-    """Lend a RunEngine, then stop its event loop and make the one before it Bluesky's again."""
+    """Lend a RunEngine, then close its event loop and make the one before it Bluesky's again."""
     users_loop = get_bluesky_event_loop()
-    engine = RunEngine(call_returns_result=True, **options)
+    engine = RunEngine(call_returns_result=True, loop=_Loop(), **options)
     try:
         yield engine
     finally:
         set_bluesky_event_loop(users_loop)
         engine.loop.call_soon_threadsafe(engine.loop.stop)
         _wait_until(lambda: not engine.loop.is_running(), _LOOP_STOP_S)
+        if not engine.loop.is_running():
+            engine.loop.close()
 
 
 def _wait_until(condition: Callable[[], bool], timeout_s: float) -> None:
