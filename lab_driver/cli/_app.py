@@ -1,11 +1,11 @@
 """The list of commands, and the exit codes."""
 
-import logging
+import atexit
+import gc
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -26,7 +26,7 @@ from lab_driver.cli import (
     _study,
 )
 from lab_driver.cli._common import say, warn
-from lab_driver.cli._console import bench_state_last, spell_out_what_the_console_lacks
+from lab_driver.cli._console import remarks_printed, spell_out_what_the_console_lacks
 from lab_driver.errors import InputError, LabDriverError, LabDriverWarning
 
 _COMMANDS: dict[str, Sequence[Callable[..., None]]] = {
@@ -77,26 +77,6 @@ def _build(wanted: Sequence[str] = ()) -> typer.Typer:
 app = _build()
 
 
-class _Remarks(logging.Handler):
-    """Prints what the package logs: how each file was read, and that it is compiling."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
-
-
-@contextmanager
-def _remarks_printed() -> Iterator[None]:
-    logger, handler = logging.getLogger("lab_driver"), _Remarks()
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-
-
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
     warn([str(message)])
 
@@ -106,11 +86,19 @@ def _fail(message: object, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def _collect_rarely() -> None:
+    """Spare a short process from searching its modules for garbage, as it starts and as it ends."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exit with 1 when an instrument or a run fails, and 2 for bad input."""
     os.environ.setdefault("OPHYD_CONTROL_LAYER", "dummy")
+    if arguments is None and sys.argv[1:2] == ["count"]:
+        _collect_rarely()
     spell_out_what_the_console_lacks()
-    with warnings.catch_warnings(), _remarks_printed(), bench_state_last():
+    with warnings.catch_warnings(), remarks_printed():
         warnings.simplefilter("default", LabDriverWarning)
         warnings.showwarning = _show_warning
         try:

@@ -5,9 +5,8 @@ import io
 import logging
 import sys
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from logging.handlers import BufferingHandler
 
 from lab_driver.cli._common import say
 
@@ -38,18 +37,40 @@ def spell_out_what_the_console_lacks() -> None:
             stream.reconfigure(errors="lab_driver.spell")
 
 
+class _Handler(logging.Handler):
+    def __init__(self, take: Callable[[str], None]) -> None:
+        super().__init__()
+        self._take = take
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._take(record.getMessage())
+
+
 @contextmanager
-def bench_state_last() -> Iterator[None]:
-    """Keep what a job says of the state in which it left the bench, and say it at the end."""
-    log, kept = logging.getLogger("lab_driver.bench.state"), BufferingHandler(sys.maxsize)
-    log.addHandler(kept)
-    level, log.propagate = log.level, False
+def _listening(name: str, take: Callable[[str], None], *, alone: bool = False) -> Iterator[None]:
+    log, handler = logging.getLogger(name), _Handler(take)
+    level, propagate = log.level, log.propagate
+    log.addHandler(handler)
     log.setLevel(logging.INFO)
+    log.propagate = propagate and not alone
     try:
         yield
     finally:
-        log.removeHandler(kept)
+        log.removeHandler(handler)
         log.setLevel(level)
-        log.propagate = True
-        for record in kept.buffer[-1:]:
-            say(record.getMessage())
+        log.propagate = propagate
+
+
+@contextmanager
+def remarks_printed() -> Iterator[None]:
+    """Print what the package logs. The state in which a job left the bench is said last."""
+    states: list[str] = []
+    try:
+        with (
+            _listening("lab_driver", say),
+            _listening("lab_driver.bench.state", states.append, alone=True),
+        ):
+            yield
+    finally:
+        if states:
+            say(states[-1])

@@ -17,6 +17,7 @@ from lab_driver.formats._text import PathLike, warn
 
 _NO_PHOTON = 255
 _MOST_TICKS = 2**62
+_RUN = 64
 
 
 class _Layout(NamedTuple):
@@ -75,6 +76,8 @@ def _decode(
     tick_bits: int,
     delay_shift: int,
     delay_bits: int,
+    input_shift: int,
+    first_special: int,
     channel_of: Bytes,
     tick_ps: int,
     tick_fraction: float,
@@ -83,22 +86,39 @@ def _decode(
     times: Integers,
     channels: Bytes,
 ) -> int:
-    """Write each photon's time and channel, and return how many there are."""
+    """Write each photon's time and channel, and return how many there are.
+
+    A record below ``first_special`` is a photon, with its input's number from ``input_shift`` up.
+    """
     photons, start = 0, rounds * ticks_per_round
     whole_ps = (delay_bits == 0) & (tick_fraction == 0)
-    for place in range(size):
-        word = np.int64(words[place])
-        channel = channel_of[word >> 25]
-        if channel != _NO_PHOTON:
-            ticks = start + (word & tick_bits)
-            times[photons], channels[photons] = ticks * tick_ps, channel
-            if not whole_ps:
-                delay = (word >> delay_shift & delay_bits) * delay_ps
-                times[photons] += np.int64(ticks * tick_fraction) + np.int64(delay)
-            photons += 1
-        elif word & overflow_bits == overflow:
-            count = word & count_bits
-            start += (count + (count == 0)) * ticks_per_round
+    place = 0
+    while place < size:
+        end, top = place + _RUN if place + _RUN < size else size, np.uint32(0)
+        if whole_ps:
+            for step in range(end - place):
+                top = words[place + step] if words[place + step] > top else top
+            # At a high rate most runs hold only photons, and are decoded without a branch.
+            if top < first_special:
+                for step in range(end - place):
+                    times[photons + step] = (start + (words[place + step] & tick_bits)) * tick_ps
+                for step in range(end - place):
+                    channels[photons + step] = (words[place + step] >> input_shift) + channel_of[0]
+                place, photons = end, photons + end - place
+        while place < end:
+            word = np.int64(words[place])
+            channel = channel_of[word >> 25]
+            if channel != _NO_PHOTON:
+                ticks = start + (word & tick_bits)
+                times[photons], channels[photons] = ticks * tick_ps, channel
+                if not whole_ps:
+                    delay = (word >> delay_shift & delay_bits) * delay_ps
+                    times[photons] += np.int64(ticks * tick_fraction) + np.int64(delay)
+                photons += 1
+            elif word & overflow_bits == overflow:
+                count = word & count_bits
+                start += (count + (count == 0)) * ticks_per_round
+            place += 1
     return photons
 
 
@@ -122,6 +142,7 @@ def open_picoquant(path: PathLike, tick_ps: float | None = None) -> TagSource:
         warn(f"{path}: its {what} is {stated:.9g} ps, and taken as {tick_ps:.9g} ps as you asked")
     tick, delay_ps = tick_ps or stated, float(f"{delay_ps:.7g}")
     layout, channel_of = _LAYOUTS[header.family, header.mode], _channels(header.family, header.mode)
+    inputs = (28, 15 << 28) if header.family == PICOHARP else (25, 64 << 25)
     reading = f"PicoQuant {header.name} in T{header.mode} mode, with a {what} of {tick:.9g} ps"
     if header.mode == 3:
         reading += f" and delays in steps of {delay_ps:g} ps"
@@ -146,8 +167,8 @@ def open_picoquant(path: PathLike, tick_ps: float | None = None) -> TagSource:
                 raise InputError(f"{path}: its overflows add up to over 2^62 ps; it is damaged")
             times, channels = np.empty(len(words), np.int64), np.empty(len(words), np.uint8)
             photons = _decode(
-                words, len(words), *layout, channel_of, int(tick), tick % 1, delay_ps, rounds,
-                times, channels,
+                words, len(words), *layout, *inputs, channel_of, int(tick), tick % 1, delay_ps,
+                rounds, times, channels,
             )  # fmt: skip
             rounds = after
             yield times[:photons], channels[:photons]
