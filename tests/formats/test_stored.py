@@ -108,6 +108,55 @@ def test_every_export(cli):
     assert frobenius_error(from_tables.unitary, result.unitary) < 0.1 * result.error
 
 
+def nexus_content(path):
+    def within(node):
+        for each in node.values():
+            yield from ((f"{each.name}@{key}", value) for key, value in each.attrs.items())
+            yield from within(each) if isinstance(each, h5py.Group) else [(each.name, each[()])]
+
+    with h5py.File(path) as file:
+        version = "lab_driver_format_version"
+        return dict(within(file)) | {version: file.attrs[version]}
+
+
+def matlab_content(path):
+    return {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
+
+
+@pytest.mark.parametrize(
+    ("name", "content"), [("export-{}.nxs", nexus_content), ("matrix-{}.mat", matlab_content)]
+)
+def test_an_export_keeps_all_that_its_earlier_versions_held(tmp_path, name, content):
+    today = content(bench.export(RUN, tmp_path / name.format("today")))
+    first, latest = (content(SAMPLES / name.format(version)) for version in (1, 2))
+    first.pop("lab_driver_format_version", None)
+    assert today.keys() == latest.keys()
+    for key, value in (*first.items(), *latest.items()):
+        if np.asarray(value).dtype.kind in "fc":
+            np.testing.assert_allclose(today[key], value, rtol=1e-9, err_msg=key)
+        else:
+            np.testing.assert_array_equal(today[key], value, err_msg=key)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_matlab_file_gives_its_matrix(version):
+    found = formats.read_matrix(SAMPLES / f"matrix-{version}.mat")
+    np.testing.assert_array_equal(found, formats.load_result(RUN).unitary)
+
+
+def test_stored_count_tables_give_the_result_of_their_run():
+    stored, again = formats.load_result(RUN), bench.analyze(SAMPLES / "tables-1", bootstrap=0)
+    assert frobenius_error(again.result.unitary, stored.unitary) < 0.1 * stored.error
+
+
+def test_a_circuit_is_written_as_it_was(cli):
+    stored = json.loads((SAMPLES / "circuit-1.json").read_text("utf-8"))
+    today = cli("decompose", "fourier:2", "--json").json
+    for again, element in zip(today["elements"], stored["elements"], strict=True):
+        assert again.pop("radians", 0) == pytest.approx(element.pop("radians", 0), abs=1e-9)
+    assert today == stored
+
+
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_csv(tmp_path / "t.csv", ["name", "value"], [["=1+1", -2.5], ["@home", 3.0]])
     assert (tmp_path / "t.csv").read_text() == "name,value\n'=1+1,-2.5\n'@home,3\n"

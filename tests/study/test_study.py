@@ -1,4 +1,6 @@
+import json
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,6 +40,9 @@ def test_the_command(cli, tmp_path):
     ]
     found = cli("study", *arguments, "--json").json["counts"]
     assert set(found["methods"]) == {"joint", "stepwise", "laing-obrien", "gaussian"}
+    stored = json.loads((Path(__file__).parents[1] / "samples/study-1.json").read_text("utf-8"))
+    assert (found.keys() - {"figure"}, found["version"]) == (stored.keys(), stored["version"])
+    assert found["methods"]["joint"].keys() == stored["methods"]["joint"].keys()
     assert (tmp_path / "s/study-counts.png").exists()
     assert cli("study", *arguments).code == cli("study", "gamma", "--value", 2).code == 2
 
