@@ -96,17 +96,16 @@ def run(command, **environment):
     return sum(after[:2]) - sum(before[:2]), time.perf_counter() - start
 
 
-def typical(command):
-    runs = [run(command) for _ in range(4)][1:]
-    return " / ".join(f"{statistics.median(each):.2f}" for each in zip(*runs, strict=True))
-
-
 def command_rows(folder):
-    for repeats in (1, 5, 20):
+    for repeats in (1, 5, 10, 20):
         write_ptu(path := folder / "tags.ptu", repeats)
-        ours = [[*COUNT, path, "--workers", "1"], [*COUNT, path]]
-        theirs = [[sys.executable, "-c", code, path] for code in LOADERS.values()]
-        yield [f"{repeats * RECORDS:.0e}", *map(typical, ours + theirs)]
+        commands = [[*COUNT, path, "--workers", "1"], [*COUNT, path]]
+        commands += [[sys.executable, "-c", code, path] for code in LOADERS.values()]
+        # In turns, so that a busy moment slows all alike. The first turn fills the caches.
+        turns = [list(map(run, commands)) for _ in range(4)]
+        typical = np.median(turns[1:], axis=0)
+        cells = (f"{cpu_s:.2f} / {clock_s:.2f}" for cpu_s, clock_s in typical)
+        yield [f"{repeats * RECORDS:.0e}", *cells, f"{typical[0, 1] / typical[1, 1]:.2f}"]
 
 
 def start_rows(folder):
@@ -135,9 +134,11 @@ if __name__ == "__main__":
             "`lab-driver count` starts, reads, counts all singles, pairs and patterns, and prints. "
             "ptufile 2026.2.6 and tttrlib 0.26.2 start and load the records into memory. Each "
             "cell is seconds of CPU time / seconds on the clock, with the file in the disk cache.",
-            _harness.table(["tags", "count, one core", "count", *LOADERS], command_rows(folder)),
-            "Other work slows the clock times, and takes away the gain of a second core. The "
-            f"load average during this run was {os.getloadavg()[1]:.1f}; this script causes 1.",
+            _harness.table(["tags", "count, one core", "count", *LOADERS, "gain of all cores"], command_rows(folder)),
+            "The gain is the clock time on one core over that on all. It is diluted by the start, "
+            "in which Python loads NumPy, LLVM and the command line, and which decides the time "
+            "of a small file. Other work takes the gain away: the load average during this run "
+            f"was {os.getloadavg()[0]:.1f}, of which this script causes about 1.",
             "## Starting",
             "`lab-driver count` on three tags, in seconds of CPU time.",
             _harness.table(["use", "seconds"], start_rows(folder)),
