@@ -1,6 +1,6 @@
 """The commands ``demo``, ``init``, ``characterize`` and ``analyze``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -151,9 +151,7 @@ def characterize(
         connect(tiled)
     if out is None and not resume:
         out = new_run_path(protocol or "two-photon")
-    watcher = (
-        _figure(out) if live and out else LiveAnalysis(_tell(), interval_s=_ESTIMATE_INTERVAL_S)
-    )
+    watcher = _figure(out) if live and out else LiveAnalysis(_tell, interval_s=_ESTIMATE_INTERVAL_S)
     with viewing(out if view else None), progress() as update:
         outcome = assembly.characterize(
             bench,
@@ -231,12 +229,9 @@ def _figure(out: Path) -> "LiveAnalysis":
     return LiveFigure(out / "live.png")
 
 
-def _tell() -> Callable[["LiveAnalysis"], None]:
-    def tell(live: "LiveAnalysis") -> None:
-        if live.result and live.result.error and not live.error:
-            say(f"so far: error bars {live.result.error:.2g}, γ = {live.result.gamma.value:.3f}")
-
-    return tell
+def _tell(live: "LiveAnalysis") -> None:
+    if live.result and live.result.error and not live.error:
+        say(f"so far: error bars {live.result.error:.2g}, γ = {live.result.gamma.value:.3f}")
 
 
 def _print(outcome: "Outcome", as_json: bool, **places: str) -> None:

@@ -6,7 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from lab_driver.cli._common import JsonOption, emit, say, table, warn
+from lab_driver.cli._reading import MATRIX, reads
 from lab_driver.errors import InputError
+from lab_driver.formats import ReadOptions
 
 FolderArgument = Annotated[
     Path | None,
@@ -39,10 +41,12 @@ def runs(folder: FolderArgument = None, as_json: JsonOption = False) -> None:
     emit(as_json, {"runs": to_json(listed)}, table(header, rows) if rows else f"no runs in {place}")
 
 
+@reads(MATRIX)
 def compare(
     first: Annotated[
         str, typer.Argument(metavar="A", help="A run, a result's JSON, or a folder of runs.")
     ],
+    reading: ReadOptions,
     second: Annotated[
         str | None,
         typer.Argument(
@@ -67,11 +71,11 @@ def compare(
         figures.check_picture_name(plot)
         refuse_existing(plot)
     if Path(first).is_dir() and not (is_run(first) or any(Path(first).glob("result*.json"))):
-        _drift(Path(first), second, plot, as_json)
+        _drift(Path(first), second, reading, plot, as_json)
         return
     if second is None:
         raise InputError(f"{first}: is no folder of runs, so name something to compare it with")
-    found = offline.compare(first, second)
+    found = offline.compare(first, second, reading=reading)
     if plot:
         sizes = np.abs(found.change)
         figures.save_figure(figures.draw_map(sizes, found.inputs, found.outputs, "change"), plot)
@@ -86,14 +90,16 @@ def _payload(found: Any) -> dict[str, Any]:
     return to_json(found) | {"where": where}
 
 
-def _drift(folder: Path, reference: str | None, plot: Path | None, as_json: bool) -> None:
+def _drift(
+    folder: Path, reference: str | None, reading: ReadOptions, plot: Path | None, as_json: bool
+) -> None:
     import numpy as np
 
     from lab_driver.formats._internal import unused_paths
     from lab_driver.offline._internal import drift
     from lab_driver.report._internal import draw_drift, save_figure
 
-    origin, found, remarks = drift(folder, reference)
+    origin, found, remarks = drift(folder, reference, reading=reading)
     distance, noise = np.array([(d.distance, d.expected_distance) for _, d in found], float).T
     differs = [bool(d.differs) for _, d in found]
     figure = draw_drift([run.date for run, _ in found], distance, noise, differs, origin)

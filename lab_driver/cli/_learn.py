@@ -79,7 +79,7 @@ def learn(
             how = {"readings": readings, "resume": resume, "salvage": salvage}
             learnt = bench.learn(source_config, out, **how, **choices)  # type: ignore[arg-type]
         else:
-            learnt = offline.learn_table(source, out, options=reading, **choices)
+            learnt = offline.learn_table(source, out, reading=reading, **choices)
     payload = quality_to_json(learnt.chip.quality) | {"layout": learnt.chip.layout.scheme}
     payload |= {"chip": str(learnt.file.absolute()), "report": str(learnt.report.absolute())}
     emit(as_json, payload, _summary(learnt, is_bench))

@@ -154,7 +154,9 @@ def predict(
     clicks: Annotated[bool, typer.Option("--clicks", help="Detectors that cannot count.")] = False,
     plot: Annotated[
         Path | None,
-        typer.Option(help="Draw the outcome, or the likeliest one, against delay: .png or .svg."),
+        typer.Option(
+            help="Draw the outcome, or the likeliest one, against delay: PDF, SVG or PNG."
+        ),
     ] = None,
     imaginary: ImaginaryOption = None,
     as_json: JsonOption = False,
@@ -237,11 +239,10 @@ def _lines(rows: list[dict[str, Any]], outputs: list[int]) -> list[str]:
 
 
 def _draw(landscape: Any, path: Path) -> None:
-    from lab_driver.formats._internal import new_file
     from lab_driver.report import draw_landscape
+    from lab_driver.report._internal import save_figure
 
-    with new_file(path) as scratch:
-        draw_landscape(landscape).savefig(scratch, dpi=110)
+    save_figure(draw_landscape(landscape), path)
 
 
 @reads(MATRIX)

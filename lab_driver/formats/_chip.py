@@ -14,6 +14,7 @@ from lab_driver._types import Floats
 from lab_driver.chips import Actuator, Chip, Finding, Quality
 from lab_driver.chips._internal import UNITS, nominal_chip
 from lab_driver.errors import InputError
+from lab_driver.formats._calibration import CALIBRATION_FORMAT
 from lab_driver.formats._chip_layout import layout_from_json, layout_to_json
 from lab_driver.formats._json import check_version, read_json
 from lab_driver.formats._new_file import write_new_text
@@ -58,7 +59,7 @@ def load_chip(path: PathLike) -> Chip:
     """Read what `save_chip` or ``lab-driver learn`` wrote. A folder gives its latest chip."""
     file = chip_file(path)
     content = read_json(file)
-    if isinstance(content, dict) and content.get("format") == "lab_driver.calibration":
+    if isinstance(content, dict) and content.get("format") == CALIBRATION_FORMAT:
         raise InputError(f"{file}: is a calibration, not a chip; give it as --calibration")
     check_version(file, content, CHIP_FORMAT, CHIP_VERSION)
     layout = layout_from_json(content.get("layout"), f"{file}: layout")

@@ -12,9 +12,10 @@ from lab_driver.characterization import Scan, Singles, Visibilities
 from lab_driver.errors import InputError
 from lab_driver.formats._table import Table
 from lab_driver.formats._text import warn
+from lab_driver.optics._internal import LIGHT_NM_PER_FS
 
 PAIR_PORTS = ("input_a", "input_b", "output_a", "output_b")
-FS_PER_MM = 1e6 / 299.792458
+FS_PER_MM = 1e6 / LIGHT_NM_PER_FS
 
 _MOST_CELLS = 5_000_000
 _FS_PER_UNIT = {"fs": 1.0, "ps": 1e3, "ns": 1e6, "s": 1e15}
@@ -210,6 +211,18 @@ def _refuse_equal_ports(table: Table, ports: list[Indices]) -> None:
     table.refuse(ports[2] == ports[3], table.require("output_b"), "the same as output_a")
 
 
+def _together(table: Table, groups: list[Indices]) -> list[bool]:
+    """Return whether the curves of each scan were counted at the same time."""
+    if (values := _numbers_if_any(table, "together")) is None:
+        return [True] * len(groups)
+    column, unlike = table.require("together"), np.zeros(len(values), dtype=bool)
+    table.refuse(~np.isin(values, (0, 1)), column, "but must be 1 for yes or 0 for no")
+    for rows in groups:
+        unlike[rows] = values[rows] != values[rows[0]]
+    table.refuse(unlike, column, "unlike an earlier row of the same inputs")
+    return [bool(values[rows[0]]) for rows in groups]
+
+
 def read_scans(table: Table, ports: list[Indices], modes: int) -> tuple[Scan, ...]:
     """Return the scan of each pair of inputs and placement, fed by a movable pair."""
     _refuse_equal_ports(table, ports)
@@ -225,8 +238,8 @@ def read_scans(table: Table, ports: list[Indices], modes: int) -> tuple[Scan, ..
     if axis == "centre":
         same = "ports; a scan needs a column delay_fs, delay_ps or position_mm"
     _refuse_repeats(table, same, a, b, i, j, delay_fs, repetition, placement)
-    scans = []
-    for rows in _groups(a, b, placement):
+    scans, groups = [], _groups(a, b, placement)
+    for rows, together in zip(groups, _together(table, groups), strict=True):
         curve, curve_rows = _labels(i[rows], j[rows])
         settings = (repetition, delay_fs, duration, monitor)
         point, point_rows = _labels(*(None if each is None else each[rows] for each in settings))
@@ -241,6 +254,7 @@ def read_scans(table: Table, ports: list[Indices], modes: int) -> tuple[Scan, ..
                 duration_s=None if duration is None else duration[points],
                 accidentals=None if chance is None else _grid(table, curve, point, chance[rows]),
                 monitor=None if monitor is None else monitor[points],
+                together=together,
                 axis=axis,
                 detectors=_placed(table, rows, ports[2:], detectors, modes),
             )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from lab_driver.characterization import Measurements
 from lab_driver.characterization._internal import MAX_MODES
-from lab_driver.errors import InputError, LabDriverWarning
+from lab_driver.errors import InputError
 from lab_driver.formats._count_rows import (
     PAIR_PORTS,
     read_ports,
@@ -23,7 +22,7 @@ from lab_driver.formats._count_rows import (
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._spectrum import as_spectrum, axis_column, read_axis, read_levels
 from lab_driver.formats._table import Table
-from lab_driver.formats._text import MEGABYTE, PathLike, tell
+from lab_driver.formats._text import MEGABYTE, PathLike, tell, warn
 from lab_driver.optics import Spectrum
 
 MAX_TABLE_BYTES = 500 * MEGABYTE
@@ -72,14 +71,22 @@ def read_count_tables(folder: PathLike, *, options: ReadOptions = DEFAULTS) -> M
     return main
 
 
+def holds_count_tables(folder: PathLike) -> bool:
+    """Return whether a folder has any table of counts."""
+    return any(_table_name(file) in _COUNTS for file in Path(folder).glob("*"))
+
+
+def _table_name(file: Path) -> str | None:
+    return file.stem.casefold().removesuffix(".csv") if file.suffix.lower() in _SUFFIXES else None
+
+
 def _files(folder: Path) -> dict[str, Path]:
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder; name the one that holds singles.csv")
     names = (*_COUNTS, "spectra", *_REFERENCE)
     found: dict[str, Path] = {}
     for file in sorted(folder.iterdir()):
-        name = file.stem.casefold().removesuffix(".csv")
-        if file.suffix.lower() not in _SUFFIXES:
+        if (name := _table_name(file)) is None:
             continue
         if name in found:
             raise InputError(f"{folder}: holds both {found[name].name} and {file.name}; keep one")
@@ -88,8 +95,7 @@ def _files(folder: Path) -> dict[str, Path]:
     for name in sorted(found.keys() - set(names)):
         meant = difflib.get_close_matches(name, names, 1, 0.7)
         if meant and meant[0] not in found:
-            message = f"{found[name]} is not read; if it should be, name it {meant[0]}.csv"
-            warnings.warn(message, LabDriverWarning, stacklevel=3)
+            warn(f"{found[name]} is not read; if it should be, name it {meant[0]}.csv")
     if not found.keys() & set(_COUNTS):
         raise InputError(f"{folder}: holds no singles.csv, coincidences.csv or visibilities.csv")
     if "calibration_singles" in found and "calibration_coincidences" not in found:

@@ -15,7 +15,7 @@ from lab_driver.characterization import Measurements, Scan, Singles, Visibilitie
 from lab_driver.errors import InputError
 from lab_driver.formats._count_rows import FS_PER_MM, PAIR_PORTS
 from lab_driver.formats._new_file import new_files
-from lab_driver.formats._text import PathLike
+from lab_driver.formats._text import PathLike, warn
 
 
 def _cell(value: object) -> object:
@@ -52,6 +52,9 @@ def write_count_tables(measurements: Measurements, folder: PathLike) -> Path:
 def _write_blocks(path: Path, blocks: list[dict[str, Any]]) -> None:
     """Write blocks of named columns one below the other, less any column that one lacks."""
     header = [name for name in blocks[0] if all(block[name] is not None for block in blocks)]
+    for name in blocks[0]:
+        if name not in header and any(block[name] is not None for block in blocks):
+            warn(f"{path.name}: {name} is known for only some of the counts, and was left out")
     columns = ([block[name] for name in header] for block in blocks)
     tables = (np.column_stack(np.broadcast_arrays(*each)) for each in columns)
     write_csv(path, header, (row for table in tables for row in table.astype(float).tolist()))
@@ -103,6 +106,7 @@ def _write_scans(scans: Sequence[Scan], path: Path) -> None:
         raise InputError("one table cannot hold scans against different axes; use NeXus")
     visits = [_visits(scan.delay_fs.tolist()) for scan in scans]
     repeated = any(max(each, default=1) > 1 for each in visits)
+    all_together = all(scan.together for scan in scans)
     with_accidentals = any(scan.accidentals is not None for scan in scans)
     blocks = []
     placements = _placements([scan.inputs for scan in scans])
@@ -123,6 +127,7 @@ def _write_scans(scans: Sequence[Scan], path: Path) -> None:
                 "accidentals": accidentals[cells] if with_accidentals else None,
                 "monitor": _at(scan.monitor, point),
                 "repetition": _at(repetitions, point) if repeated else None,
+                "together": None if all_together else scan.together,
                 "placement": placement,
                 "detector_a": _at(scan.detectors, outputs[0]),
                 "detector_b": _at(scan.detectors, outputs[1]),

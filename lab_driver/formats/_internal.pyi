@@ -1,6 +1,7 @@
 from ._calibration import calibration_to_json as calibration_to_json
 from ._chip import chip_file as chip_file
 from ._chip import quality_to_json as quality_to_json
+from ._count_tables import holds_count_tables as holds_count_tables
 from ._export import write_csv as write_csv
 from ._json import check_version as check_version
 from ._json import comparison_to_json as comparison_to_json
@@ -14,6 +15,7 @@ from ._new_file import new_file as new_file
 from ._new_file import new_files as new_files
 from ._new_file import new_run_path as new_run_path
 from ._new_file import refuse_existing as refuse_existing
+from ._new_file import refuse_file as refuse_file
 from ._new_file import unused_paths as unused_paths
 from ._new_file import write_new_text as write_new_text
 from ._options import DEFAULTS as DEFAULTS

@@ -17,7 +17,14 @@ from lab_driver.formats._matlab import read_mat
 from lab_driver.formats._matrix_text import join_parts, read_printed
 from lab_driver.formats._new_file import new_file
 from lab_driver.formats._options import DEFAULTS, ReadOptions
-from lab_driver.formats._text import MEGABYTE, PathLike, first_bytes, tell
+from lab_driver.formats._text import (
+    MEGABYTE,
+    OLD_EXCEL_START,
+    XLSX_START,
+    PathLike,
+    first_bytes,
+    tell,
+)
 from lab_driver.formats._workbook import damage_reported
 from lab_driver.optics import haar_unitary
 
@@ -141,7 +148,7 @@ def _read_file(path: Path, options: ReadOptions) -> Any:
         if not isinstance(content, list):
             return matrix_from_json(content, f"{path}: its content")
         return matrix_from_json({"real": content, "imag": content}, f"{path}: its content").real
-    is_text = not start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    is_text = not start.startswith((XLSX_START, OLD_EXCEL_START))
     table, keys = read_printed(path, options, is_text)
     return join_parts(path, _checked(table, path), keys, options)
 

@@ -38,6 +38,12 @@ def refuse_existing(*paths: Path | None) -> None:
             raise _exists(path)
 
 
+def refuse_file(folder: PathLike | None) -> None:
+    """Refuse a file where a folder is needed, before the work that would fill it."""
+    if folder is not None and Path(folder).exists() and not Path(folder).is_dir():
+        raise InputError(f"{folder}: is a file, and the results need a folder")
+
+
 @contextmanager
 def new_file(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path to write, which becomes ``path`` once it is whole and on disk."""

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from lab_driver.chips import Actuator, Readings
 from lab_driver.chips._internal import UNITS
-from lab_driver.errors import InputError, LabDriverWarning
+from lab_driver.errors import InputError
 from lab_driver.formats._export import write_csv
 from lab_driver.formats._new_file import new_file
 from lab_driver.formats._options import DEFAULTS, ReadOptions
 from lab_driver.formats._table import Table
-from lab_driver.formats._text import MEGABYTE, PathLike, tell
+from lab_driver.formats._text import MEGABYTE, PathLike, tell, warn
 
 _OUTPUT = re.compile(r"(?:output|out)_?(\d{1,4})(?:_[a-z]+)?")
 _ENDINGS = ", ".join(f"_{unit}" for unit in UNITS)
 
 
-def read_readings(path: PathLike, options: ReadOptions = DEFAULTS) -> Readings:
+def read_readings(path: PathLike, *, options: ReadOptions = DEFAULTS) -> Readings:
     """Read a chip's readings from a table, or from the readings.csv in a folder.
 
     The columns are ``input``; one for each heater, ending in ``_mw``, ``_v``, ``_ma`` or
@@ -41,8 +40,7 @@ def read_readings(path: PathLike, options: ReadOptions = DEFAULTS) -> Readings:
         else:
             is_new = True
             if column != lit and not table.is_empty(column):
-                message = f"{file}: {table.label(column)} is not used; a drive ends in {_ENDINGS}"
-                warnings.warn(message, LabDriverWarning, stacklevel=2)
+                warn(f"{file}: {table.label(column)} is not used; a drive ends in {_ENDINGS}")
         if not is_new:
             raise InputError(f"{file}: {table.label(column)} is the second column of its part")
     if len(outputs) < 2 or sorted(outputs) != list(range(len(outputs))):

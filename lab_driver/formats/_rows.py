@@ -30,7 +30,15 @@ from lab_driver.formats._layout import (
 )
 from lab_driver.formats._numbers import looks_numeric, plain_number, proven_mark
 from lab_driver.formats._options import DEFAULTS, DecimalMark, ReadOptions
-from lab_driver.formats._text import Lines, PathLike, first_bytes, shown, warn
+from lab_driver.formats._text import (
+    OLD_EXCEL_START,
+    XLSX_START,
+    Lines,
+    PathLike,
+    first_bytes,
+    shown,
+    warn,
+)
 from lab_driver.formats._workbook import workbook_rows
 
 MAX_COLUMNS = 4096
@@ -320,9 +328,9 @@ class Rows:
 
     def _open(self, max_bytes: int | None, rewrite: Callable[[str], str] | None) -> Iterator[Row]:
         start = first_bytes(self.path, max_bytes)
-        if start.startswith(b"PK\x03\x04"):
+        if start.startswith(XLSX_START):
             return self._chosen(workbook_rows(self.path, self.options))
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
+        if start.startswith(OLD_EXCEL_START):
             raise InputError(f"{self.path}: an old or locked Excel file; save it as xlsx or CSV")
 
         def numbered(lines: Lines) -> Iterator[tuple[int, str]]:

@@ -54,13 +54,10 @@ class Table(Rows):
         options: ReadOptions = DEFAULTS,
         *,
         max_bytes: int = 50 * MEGABYTE,
-        rewrite: Callable[[str], str] | None = None,
         curves: bool = False,
         last_line: int | None = None,
     ) -> None:
-        super().__init__(
-            path, options, max_bytes=max_bytes, rewrite=rewrite, curves=curves, last_line=last_line
-        )
+        super().__init__(path, options, max_bytes=max_bytes, curves=curves, last_line=last_line)
         self._parts: list[_Part] = []
         self._used: dict[int, str] = {}
         self._rough: dict[int, Floats] = {}

@@ -19,6 +19,7 @@ from lab_driver.formats import _picoquant, _tag_records
 from lab_driver.formats._options import DEFAULTS, ReadOptions, TagFormat
 from lab_driver.formats._tag_records import SWABIAN, TIME_AND_CHANNEL, WHOLE, Tags, TagSource
 from lab_driver.formats._text import (
+    XLSX_START,
     Lines,
     PathLike,
     first_bytes,
@@ -32,7 +33,6 @@ from lab_driver.formats._tttr import open_picoquant
 TAGS_VERSION = 1
 _OURS, _OUR_HEADER = b"lab_driver tags", 16
 _QUTAG, _QUTAG_HEADER = bytes.fromhex("87b391fa"), 40
-_ZIP = b"PK\x03\x04"
 _CHUNK_LINES = 1 << 15
 _SAMPLE_BYTES = 16_000
 _HEX_LINE = re.compile(r"\s*([0-9a-fA-F]{8}|[0-9a-fA-F]{16})\s*")
@@ -83,7 +83,7 @@ def open_tags(path: PathLike, options: ReadOptions) -> TagSource:
         tick = Fraction(repr(float(options.tick_ps or 1)))
         tags = partial(_tag_records.decode_plain, path, _QUTAG_HEADER, tick)
         return TagSource(f"qutools records, with a tick of {float(tick):g} ps", tags)
-    if kind == "text" and (start.startswith(_ZIP) or not _is_hex(path, options)):
+    if kind == "text" and (start.startswith(XLSX_START) or not _is_hex(path, options)):
         from lab_driver.formats._text_tags import open_table  # Binary files start sooner without.
 
         return open_table(path, options)
@@ -124,7 +124,7 @@ def _recognise(path: PathLike, start: bytes) -> str:
     for magic, kind in (
         (_picoquant.MAGICS, "ptu"),
         (_QUTAG, "qutag"),
-        (_ZIP, "text"),
+        (XLSX_START, "text"),
     ):
         if start.startswith(magic):
             return kind

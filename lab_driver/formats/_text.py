@@ -18,6 +18,7 @@ from lab_driver.errors import InputError, LabDriverWarning
 PathLike = str | os.PathLike[str]
 
 MEGABYTE = 1_000_000
+XLSX_START, OLD_EXCEL_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MAX_LINE_CHARACTERS = 4 * MEGABYTE
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

@@ -13,7 +13,7 @@ from lab_driver._types import Matrix
 from lab_driver.characterization import Measurements, Result
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
-from lab_driver.formats._internal import DEFAULTS, PathLike, unused_paths
+from lab_driver.formats._internal import DEFAULTS, PathLike, refuse_file, unused_paths
 from lab_driver.runs import Recording, load_measurements
 from lab_driver.runs._internal import load_run, public
 
@@ -94,8 +94,7 @@ def analyze(
     >>> analyze(folder, bootstrap=0).result.matrix.shape
     (3, 3)
     """
-    if out is not None and Path(out).exists() and not Path(out).is_dir():
-        raise InputError(f"{out}: is a file, and the result and the report need a folder")
+    refuse_file(out)
     recording = load_run(path, salvage=salvage)
     if recording:
         return analyze_recording(recording, public(path), out=out, **options)

@@ -129,6 +129,7 @@ def _count_stream(
             raise InputError(f"{name}: no peak of coincidences suggests a window; give --window")
         (tally, span), shifted = stream.count(window_ps, delays, disorder_ps, threads), None
         if shift_ps:
+            whole_ps(shift_ps, "the shift", 2 * window_ps + 1)
             apart = {c: k * shift_ps + delays.get(c, 0) for k, c in enumerate(tally.channels)}
             shifted = stream.count(window_ps, apart, disorder_ps, threads)[0]
     remarks += dict.fromkeys(str(warning.message) for warning in caught)

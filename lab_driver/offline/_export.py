@@ -9,11 +9,12 @@ from lab_driver._caveats import part_in_words, unfit, warn_all
 from lab_driver.characterization import Measurements, Result, analyze
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions
-from lab_driver.formats._internal import DEFAULTS, PathLike
+from lab_driver.formats._internal import DEFAULTS, PathLike, holds_count_tables
 from lab_driver.offline._paper import PAPER_SUFFIXES, write_paper, write_piece
 from lab_driver.runs import Recording, load_measurements
 from lab_driver.runs._internal import load_run
 
+_MATLAB_VERSION = 2
 _IN_MATLAB = ("matrix_sigma", "unitary", "sigma", "overlaps", "model_fits")
 
 
@@ -61,7 +62,8 @@ def _write_matrix(result: Result, source: PathLike, target: PathLike) -> Path:
     beside = {name: getattr(result, name) for name in _IN_MATLAB}
     beside |= {"inputs": np.add(result.inputs, 1), "outputs": np.add(result.outputs, 1)}
     beside |= {"gamma": result.gamma.value, "warnings": "\n".join(result.warnings)}
-    written = formats.write_matrix(result.matrix, target, **beside, lab_driver_format_version=2)
+    beside["lab_driver_format_version"] = _MATLAB_VERSION
+    written = formats.write_matrix(result.matrix, target, **beside)
     warn_all(unfit(result, source))
     if result.unitary is None and written.suffix.lower() != ".mat":
         warn_all([f"{target} has no port numbers: it holds {part_in_words(result)}"])
@@ -75,7 +77,7 @@ def _counts_if_any(
         return None, None
     if recording := load_run(source, salvage=salvage):
         return recording.measurements(), recording
-    tables = any(Path(source).glob("*.csv"))
+    tables = holds_count_tables(source)
     return load_measurements(source, options=reading, salvage=salvage) if tables else None, None
 
 

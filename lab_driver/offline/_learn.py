@@ -11,7 +11,7 @@ from lab_driver.chips import Chip, ChipLayout, Readings, learn, update
 from lab_driver.chips._internal import SCHEMES, in_order
 from lab_driver.errors import InputError
 from lab_driver.formats import ReadOptions, load_chip, read_chip_layout, read_readings, save_chip
-from lab_driver.formats._internal import DEFAULTS, PathLike, new_run_path, unused_paths
+from lab_driver.formats._internal import DEFAULTS, PathLike, new_run_path, refuse_file, unused_paths
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def learn_table(
     *,
     layout: PathLike | ChipLayout | None = None,
     previous: Chip | PathLike | None = None,
-    options: ReadOptions = DEFAULTS,
+    reading: ReadOptions = DEFAULTS,
     progress: Progress | None = None,
     **choices: Any,
 ) -> Learnt:
@@ -46,13 +46,12 @@ def learn_table(
         otherwise "mixers".
     previous : Chip or path, optional
         The chip as it was. If given, only its drift is learnt.
-    options : ReadOptions
+    reading : ReadOptions
     progress, **choices
         As for `lab_driver.chips.learn`.
     """
-    if out is not None and Path(out).exists() and not Path(out).is_dir():
-        raise InputError(f"{out}: is a file, and not a folder")
-    readings = read_readings(table, options)
+    refuse_file(out)
+    readings = read_readings(table, options=reading)
     parts = None if layout is None else chosen_layout(layout)
     if previous is not None and not isinstance(previous, Chip):
         previous = load_chip(previous)

@@ -127,7 +127,7 @@ def _state(files: dict[str, Path]) -> dict[str, Any]:
 
 
 def _outcome(file: Path) -> dict[str, Any]:
-    result = read_result_keys(file, _BRIEF)
+    result = _brief_result(file)
     rows = len(result.get("outputs") or result["unitary"]["real"])
     error = result.get("whole_error") or result.get("error")
     return {
@@ -138,14 +138,14 @@ def _outcome(file: Path) -> dict[str, Any]:
     }
 
 
-def read_result_keys(file: Path, keys: Collection[str]) -> dict[str, Any]:
+def _brief_result(file: Path) -> dict[str, Any]:
     """Return some keys of a result's file, which has a line for each, and its bulky ones last."""
     found: dict[str, Any] = {}
     with file.open("rb") as stream:
         stream.readline(3)
         while (key := _KEY.match(start := stream.readline(64))) and key[1] not in _BULKY:
             line = start if start.endswith(b"\n") else start + stream.readline()
-            if key[1].decode() in keys:
+            if key[1].decode() in _BRIEF:
                 try:
                     found[key[1].decode()] = json.loads(line[key.end() :].rstrip(b",\r\n"))
                 except ValueError:

@@ -8,7 +8,6 @@ from lab_driver.errors import InputError
 from lab_driver.formats._internal import (
     PathLike,
     comparison_to_json,
-    new_file,
     unused_paths,
     write_new_text,
 )
@@ -40,9 +39,8 @@ def compare_three_photons(
     if out is None:
         return comparison, None
     from lab_driver.report import draw_comparison
+    from lab_driver.report._internal import save_figure
 
     numbers, picture = unused_paths(Path(out), "comparison.json", "comparison.png")
     write_new_text(numbers, json.dumps(comparison_to_json(comparison)) + "\n")
-    with new_file(picture) as scratch:
-        draw_comparison(comparison).savefig(scratch, dpi=110)
-    return comparison, picture
+    return comparison, save_figure(draw_comparison(comparison), picture)

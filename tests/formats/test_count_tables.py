@@ -51,7 +51,7 @@ def test_what_is_written_is_read(tmp_path_factory, axis, absent, power, sigma):
         )  # fmt: skip
         moved = {"detectors": detectors, "duration_s": np.array([1.0, 2.5])}
         singles += [replace(each, power=power, **moved) for each in part.singles]
-        scans += [replace(each, axis=axis, detectors=detectors) for each in part.scans]
+        scans += [replace(s, axis=axis, detectors=detectors, together=not seed) for s in part.scans]
     dips = Visibilities(
         np.array([[1, 3]] * 2), np.array([[0, 4]] * 2), np.array([-0.4, -0.5]),
         np.array([0.1, 0.2]) if sigma else None,
@@ -63,6 +63,14 @@ def test_what_is_written_is_read(tmp_path_factory, axis, absent, power, sigma):
         whole = replace(whole, calibration=replace(whole.calibration, spectra=whole.spectra))
     folder = write_count_tables(whole, tmp_path_factory.mktemp("tables"))
     assert_same(read_count_tables(folder), whole)
+
+
+def test_a_column_that_only_some_counts_have_is_not_dropped_in_silence(tmp_path):
+    counts = simulate_counts(haar_unitary(3, 0), seed=0, repetitions=2)
+    first, *others = counts.singles
+    timed = replace(counts, singles=(replace(first, duration_s=np.array([1.0, 2.0])), *others))
+    with pytest.warns(LabDriverWarning, match="duration_s is known for only some"):
+        write_count_tables(timed, tmp_path)
 
 
 def test_a_stages_travel_is_taken_over_the_speed_of_light(tmp_path):
@@ -87,6 +95,8 @@ def test_spectra_of_some_inputs_keep_their_ports(tmp_path):
     [
         ("coincidences", f"{PORTS},x,counts / 1,2,1,2,0,5 / 1,2,1,2,1,6", "line 3.*position_mm"),
         ("coincidences", f"{PORTS},position,counts / 1,2,1,2,0,5", "position.*position_mm"),
+        ("coincidences", f"{PORTS},counts,together / 1,2,1,2,5,2", "line 2.*1 for yes"),
+        ("coincidences", f"{PORTS},counts,together / 1,2,1,2,5,0 / 1,2,1,3,5,1", "line 3.*unlike"),
         ("visibilities", f"{PORTS},visibility / 1,2,1,2,0.5 / 1,2,1,3,85", "line 3.*percentage"),
         ("visibilities", f"{PORTS},visibility,sigma / 1,2,1,2,0.5,0", "line 2.*above zero"),
         ("visibilities", f"{PORTS},visibility / 1,2,1,2,0.5 / 1,2,2,1,0.4", "line 3.*repeats"),
