@@ -102,9 +102,9 @@ class Design:
         solution = self._solution
         assert solution.counts
         own, state = solution.counts[0], solution.fit.state
-        trial = assemble(solution.problem, solution.calibration, blocks)
         term = type(own)(blocks).with_noise(own.dispersion, own.scatter)
-        trial = trial.with_terms([term]).with_parameters(solution.model.parameters)
+        trial = assemble(solution.problem, solution.calibration, [term])
+        trial = trial.with_parameters(solution.model.parameters)
         couplings = state["coupling"].reshape(len(solution.model.blocks), -1)[parents]
         return trial.block_slopes(trial.evaluate_light(state | {"coupling": couplings.ravel()}))[1]
 
@@ -128,16 +128,15 @@ class Design:
         """
         blocks, parents = self._candidates(singles_s)
         fishers, known = self._fishers(blocks, parents), self._errors.information
+        slopes = self._solution.slopes
         reported, aligned = self._losses()
         # One faint entry in the first row can dominate the reported bars, so both count alike.
         loss = sum(form / np.sum(form * known.covariance) for form in (reported, aligned))
         shares, total_s = np.full(len(fishers), 1 / len(fishers)), most_s
         for _ in range(_ITERATIONS):
-            grown = known.slopes.fishers.copy()
+            grown = slopes.fishers.copy()
             np.add.at(grown, parents, fishers * (total_s * shares)[:, None, None])
-            information = steadied(
-                Information(replace(known.slopes, fishers=grown), known.parameters)
-            )[0]
+            information = steadied(Information(replace(slopes, fishers=grown), known.parameters))[0]
             covariance = information.covariance
             gain = information.by_block(covariance @ loss @ covariance)[parents]
             shares = shares * np.einsum("kab,kab->k", fishers, gain).clip(1e-300) ** 0.8

@@ -34,9 +34,9 @@ class Curves:
         seen = np.isfinite(scan.counts)
         known = scan.duration_s if scan.monitor is None else scan.monitor
         exposure = np.ones(len(scan.delay_fs)) if known is None else np.asarray(known, float)
-        background = 0.0 if scan.accidentals is None else np.nan_to_num(scan.accidentals)
-        counts = np.where(seen, scan.counts, 0.0)
-        return cls(scan.delay_fs, counts, seen, background * seen, exposure / exposure.mean())
+        chance = np.zeros(seen.shape) if scan.accidentals is None else scan.accidentals
+        counts, background = (_zero_unless(seen, each) for each in (scan.counts, chance))
+        return cls(scan.delay_fs, counts, seen, background, exposure / exposure.mean())
 
     @property
     def flat(self) -> Floats:
@@ -44,6 +44,13 @@ class Curves:
         exposure = self.seen * self.exposure
         rate = (self.counts - self.background).sum(axis=1) / exposure.sum(axis=1).clip(1e-12)
         return rate.clip(0)[:, None] * exposure + self.background
+
+
+def _zero_unless(seen: NDArray[np.bool_], values: Floats) -> Floats:
+    """Return the values that were seen and are finite: a read-only view, if all are."""
+    kept = seen & np.isfinite(values)
+    whole = np.broadcast_to(np.asarray(values, dtype=float), seen.shape)
+    return whole if kept.all() else np.where(kept, whole, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,9 +99,7 @@ def _statistical_result(
         unitary = gauge(nearest_unitary(gauge.unitary)) if lossy else gauge.unitary
         sigma = roots(errors.of_unitary(solution))
     if bootstrap:
-        drawn, gammas = resampling.resample(
-            solution, errors.information, errors.flat, bootstrap, rng, progress
-        )
+        drawn, gammas = resampling.resample(solution, errors, bootstrap, rng, progress)
         drawn, gammas = share_out(drawn, solution.matrix, solution.rivals, rng), gammas.clip(0, 1)
         distinguishable = resampling.distinguishable_probability(solution, rng)
         matrices = gauge(errors.changes.balanced(drawn) if lossy or not ports.complete else drawn)
@@ -149,7 +147,10 @@ def _with_systematics(
     sigma = roots(larger(variances + added[0], statistical.variances[1] + added[1]))
     replicates, systematic = result.matrix_replicates, norm(added[1])
     if replicates is not None:
-        draws = rng.normal(size=(len(replicates), len(whole.steps))) @ whole.steps
+        size = len(whole.steps)
+        shift, weights = whole.shift[None, :size], rng.normal(size=(len(replicates), size + 1))
+        draws = weights[:, :size] @ whole.steps + weights[:, size:] * shift
+        spread = np.hypot(whole.changes.error(whole.steps), whole.changes.error(shift))
         offsets = whole.changes.gauged(whole.changes.aligned(draws))
         offsets = offsets.conj() if statistical.gauge.conjugated else offsets
         share = norm(
@@ -158,9 +159,7 @@ def _with_systematics(
                 0 * sigma,
             )
         )
-        replicates = replicates + offsets * min(
-            1.0, share / max(whole.changes.error(whole.steps), 1e-300)
-        )
+        replicates = replicates + offsets * min(1.0, share / max(spread, 1e-300))
     gamma = replace(
         result.gamma, sigma=max(result.gamma.sigma or 0, _gamma_sigma(whole.information))
     )

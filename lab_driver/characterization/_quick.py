@@ -2,7 +2,8 @@
 
 from lab_driver._types import Matrix
 from lab_driver.characterization._choice.choose import fit_all
-from lab_driver.characterization._errors.bars import Changes, square_root
+from lab_driver.characterization._errors.bars import Changes
+from lab_driver.characterization._fit.symmetric import square_root
 from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._overlap.envelopes import Envelopes
 from lab_driver.characterization._stepwise.procedure import estimate

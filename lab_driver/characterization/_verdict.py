@@ -14,8 +14,8 @@ from lab_driver.characterization._choice.choose import FREE_STRETCH, UNKNOWN_GAM
 from lab_driver.characterization._choice.evidence import CLEAR
 from lab_driver.characterization._choice.solution import Solution
 from lab_driver.characterization._data.coverage import listed, numbered
-from lab_driver.characterization._errors.bars import square_root
 from lab_driver.characterization._errors.budget import Whole
+from lab_driver.characterization._fit.symmetric import square_root
 from lab_driver.characterization._result import Flaw, Result
 from lab_driver.characterization._terms.powers import Powers
 from lab_driver.characterization._terms.visibilities import USUAL_SIGMA

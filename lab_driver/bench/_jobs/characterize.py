@@ -1,5 +1,6 @@
 """The main job: measure, store, analyse and report."""
 
+import gc
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -26,6 +27,7 @@ from lab_driver.plans._internal import leave_out, require_positive
 from lab_driver.runs import LiveAnalysis, Recording, RunStore, Wiring, read_documents
 
 _LEAST_TARGET = 1e-7
+_MANY_MODES = 16
 
 
 def characterize(
@@ -188,6 +190,9 @@ def measure(
             live.recording = Recording.replay(read_documents(folder), sorting)
         plan = protocol_plan(bench, replace(request, folder=folder))
         run_into(store, bench, plan, callbacks, progress)
+        if bench.config.modes > _MANY_MODES:
+            # The plan's own copy of the points is held in a cycle, and takes 300 MB at 64 ports.
+            gc.collect()
         # Reading the documents back makes this result the one that a later analysis gives.
         recording = Recording.replay(read_documents(folder), sorting)
         return analyze_recording(

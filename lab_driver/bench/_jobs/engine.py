@@ -94,9 +94,9 @@ def _quiet() -> Iterator[None]:
 class _Loop(asyncio.SelectorEventLoop):
     """An event loop that ignores what devices still report from their threads once it is closed."""
 
-    def call_soon_threadsafe(self, *arguments: Any, **options: Any) -> Any:
+    def call_soon_threadsafe(self, *args: Any, **kwargs: Any) -> Any:
         try:
-            return super().call_soon_threadsafe(*arguments, **options)
+            return super().call_soon_threadsafe(*args, **kwargs)
         except RuntimeError:
             if not self.is_closed():
                 raise

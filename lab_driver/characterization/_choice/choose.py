@@ -174,8 +174,7 @@ class _Choice:
         """
         if len(self.problem.ports.inputs) <= 2 * _SAMPLED_INPUTS or self.allowed.get("loss") != 0:
             return None
-        sampled = replace(solution, problem=replace(self.problem, sampled=_SAMPLED_INPUTS))
-        tried = self.tune(sampled.rebuilt(self.problem.blocks))
+        tried = self.tune(solution.reassembled(replace(self.problem, sampled=_SAMPLED_INPUTS)))
         return None if tried.model.parameters.widths["loss"] else tried
 
     def _unusual(self, solution: Solution) -> bool:

@@ -77,6 +77,7 @@ def _weigh(
         information = Information(slopes, parameters)
         mean = offset + information.solve(slopes.score - parameters.precision * offset)
         curves = {name: _Evidence(information, mean, name) for name in allowed}
+        del information
         found = {name: curve.weighing() for name, curve in curves.items()}
         wanted, gains = {}, {}
         flawed = noisy or any(widths[n] and found[n].gain > CLEAR for n in allowed if n in _TELLING)
@@ -109,7 +110,7 @@ def tuned(solution: Solution, allowed: Mapping[str, float], widen: bool) -> Solu
     scatter that they leave is taken as noise.
     """
     allowed = {n: width for n, width in allowed.items() if n in solution.model.parameters.slices}
-    steps = 14 if solution.model.parameters.shared < 3000 else 3
+    steps = 3 if solution.large else 14
     weighings: dict[str, Weighing] = {}
     for _ in range(_ROUNDS):
         before, solution = solution, with_learnt_noise(solution, widen)

@@ -20,7 +20,6 @@ from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._data.coverage import listed
 from lab_driver.characterization._data.outliers import curve_name
 from lab_driver.characterization._dip import find_zero, fit_depths
-from lab_driver.characterization._fit.information import Links, scatter
 from lab_driver.characterization._transfer.moduli import balance
 
 _CLEAR_DIP_SIGMAS = 8.0
@@ -154,11 +153,12 @@ def _worst_ports(places: Indices, excess: Floats, ports: tuple[int, ...]) -> str
 
 def _drift(solution: Solution, found: Goodness) -> str | None:
     """Name the scan from which on another matrix would explain most of the misfit."""
-    model, information = solution.model, solution.information
+    model = solution.model
     turns = model.parameters.place[model.transfer.shaping[0]].stop
     scans = [number for number, block in enumerate(model.blocks) if block.is_scan]
     if len(scans) < 2 or turns > _MOST_DRIFT_TURNS or solution.counts is None:
         return None
+    information = solution.information
     parameters, flaws = model.parameters, [n for n, w in model.parameters.widths.items() if w]
     priors = parameters.offset(solution.fit.state) ** 2 * parameters.precision
     total, freedom = float(found.chi2.sum()), float(found.freedom.sum())
@@ -169,7 +169,7 @@ def _drift(solution: Solution, found: Goodness) -> str | None:
             total + priors[own_place].sum(),
             freedom + np.sum(1 - variance * parameters.precision[own_place]),
         )
-    fishers, (slots, place, factor) = information.reduced_fishers(), information.slopes.links
+    slots, place, factor = information.slopes.links
     pulls, best = information.slopes.scores[:, slots] * factor, (_DRIFT_ALARM, -1)
     # A parameter that rests on its bound still pulls, which is no sign of drift.
     unfinished = information.solve(model.score(solution.fit, information.slopes))[
@@ -177,11 +177,9 @@ def _drift(solution: Solution, found: Goodness) -> str | None:
     ]
     for first in scans[:: 1 if turns <= 64 else len(scans) // 4 + 1]:
         later = slice(first, scans[-1] + 1)
-        own = scatter(fishers[later], Links(slots, place[later], factor[later]), parameters.shared)[
-            :turns
-        ]
+        own = information.of_blocks(later)[:turns]
         score = np.bincount(place[later].ravel(), pulls[later].ravel(), parameters.shared)[:turns]
-        score -= own @ unfinished
+        score = score - own @ unfinished
         values, directions = np.linalg.eigh(own[:, :turns] - own @ information.covariance @ own.T)
         seen = values > 1e-4 * own.diagonal().mean()
         explained, count = np.sum((score @ directions[:, seen]) ** 2 / values[seen]), seen.sum()

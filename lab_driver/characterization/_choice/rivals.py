@@ -47,7 +47,7 @@ def explore(solution: Solution) -> Solution:
         if here is None:
             break
         visited.append(here)
-        slopes = solution.information.slopes if here is fit else model.slopes(here)
+        slopes = solution.slopes if here is fit else model.slopes(here)
         covariance = steadied(Information(slopes, model.parameters))[0].covariance
         apart = 2 * np.sqrt(covariance.diagonal()[: model.shaping_size].sum())
         starts += [model.moved(here.state, jump) for jump in _jumps(model, slopes, covariance)]

@@ -12,8 +12,8 @@ from lab_driver._types import Matrix
 from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._data.problem import Problem
 from lab_driver.characterization._fit.detectors import Detectors, Outputs
-from lab_driver.characterization._fit.information import Information
-from lab_driver.characterization._fit.light import Prediction, Transfer
+from lab_driver.characterization._fit.information import Information, Slopes
+from lab_driver.characterization._fit.light import Prediction, Term, Transfer
 from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.optimizer import maximize
 from lab_driver.characterization._fit.parameters import State
@@ -34,14 +34,16 @@ from lab_driver.optics import Estimate
 Outcome = TypeVar("Outcome")
 
 _TERMS = (Counts, Powers, DipDepths)
+_MOST_SMALL_PARAMETERS = 3000
 
 
 def assemble(
-    problem: Problem, calibration: Estimate, blocks: Sequence[Block] | None = None
+    problem: Problem, calibration: Estimate, terms: Sequence[Term] | None = None
 ) -> Likelihood:
-    """Return the likelihood of a problem, or of other blocks of it, with no flaw fitted."""
-    given = problem.blocks if blocks is None else blocks
-    terms = [kind(own) for kind in _TERMS if (own := [b for b in given if b.kind == kind.name])]
+    """Return the likelihood of a problem, or of other terms for it, with no flaw fitted."""
+    terms = terms or [
+        kind(own) for kind in _TERMS if (own := [b for b in problem.blocks if b.kind == kind.name])
+    ]
     ordered = [block for term in terms for block in term.blocks]
     transfer: Transfer
     if problem.symmetry:
@@ -133,7 +135,17 @@ class Solution:
     @property
     def information(self) -> Information:
         """The information at the maximum."""
-        return self.remembered(_information)
+        return _information(self) if self.large else self.remembered(_information)
+
+    @property
+    def slopes(self) -> Slopes:
+        """The derivatives at the maximum."""
+        return self.model.slopes(self.fit) if self.large else self.information.slopes
+
+    @property
+    def large(self) -> bool:
+        """Whether its information takes too much memory to keep, and long to work out."""
+        return self.model.parameters.shared > _MOST_SMALL_PARAMETERS
 
     @property
     def counts(self) -> tuple[Counts, Prediction] | None:
@@ -157,8 +169,12 @@ class Solution:
 
     def calibrated(self, calibration: Estimate) -> Solution:
         """Return the nearest maximum, after the reference splitter has said something else of γ."""
-        fresh = assemble(self.problem, calibration).with_widths(self.model.parameters.widths)
-        return replace(self, calibration=calibration).refit(fresh.with_terms(self.model.terms))
+        return replace(self, calibration=calibration).reassembled(self.problem)
+
+    def reassembled(self, problem: Problem) -> Solution:
+        """Return the nearest maximum for a problem of the same blocks, keeping their noise."""
+        fresh = assemble(problem, self.calibration, terms=self.model.terms)
+        return replace(self, problem=problem).refit(fresh.with_widths(self.model.parameters.widths))
 
 
 def _information(solution: Solution) -> Information:

@@ -7,12 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lab_driver._types import Floats, Matrix
-from lab_driver.characterization._fit.information import Information
+from lab_driver.characterization._fit.information import Information, in_chunks
 from lab_driver.characterization._fit.likelihood import Likelihood
 from lab_driver.characterization._fit.parameters import State
 from lab_driver.optics._internal import Gauge, Symmetry
-
-_CHUNK = 256
 
 
 def steadied(information: Information) -> tuple[Information, bool]:
@@ -25,20 +23,8 @@ def steadied(information: Information) -> tuple[Information, bool]:
     stiffness = np.sqrt(np.median(information.fisher.diagonal()[alike[0]])) / 8
     shaping = slice(alike[-1].stop)
     information.stiffen(shaping, stiffness)
+    information.forget_blocks()
     return information, bool(stiffness * information.covariance.diagonal()[shaping].sum() > 0.25)
-
-
-def square_root(covariance: Floats) -> Floats:
-    """Return steps, one in each row, whose outer products add up to a covariance."""
-    scale = np.sqrt(covariance.diagonal().clip(1e-300))
-    correlation = covariance / scale
-    correlation /= scale[:, None]
-    correlation.flat[:: len(scale) + 1] += 1e-10
-    try:
-        return np.linalg.cholesky(correlation).T * scale
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(correlation)
-        return (vectors * np.sqrt(values.clip(0))).T * scale
 
 
 class Changes:
@@ -99,7 +85,7 @@ class Changes:
         return changes * np.exp(1j * np.angle(fixed * self.matrix.conj()))
 
     def _chunks(self, steps: Floats) -> Iterator[Matrix]:
-        return (self.aligned(steps[n : n + _CHUNK]) for n in range(0, len(steps), _CHUNK))
+        return (self.aligned(steps[chunk]) for chunk in in_chunks(len(steps), 4 * self.matrix.size))
 
     def error(self, steps: Floats) -> float:
         """Return the Frobenius error that the `square_root` of a covariance gives."""

@@ -11,7 +11,7 @@ from lab_driver._types import Floats, Matrix, Progress
 from lab_driver.characterization._choice.solution import Solution
 from lab_driver.characterization._data.drift import against_total
 from lab_driver.characterization._dip import dip_evidence, trial_zeros
-from lab_driver.characterization._errors.bars import square_root
+from lab_driver.characterization._errors.budget import Statistical
 from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.optimizer import maximize
@@ -22,8 +22,7 @@ _CONVERGED = 0.02
 
 def resample(
     solution: Solution,
-    information: Information,
-    flat: bool,
+    errors: Statistical,
     count: int,
     rng: np.random.Generator,
     progress: Progress | None,
@@ -38,7 +37,6 @@ def resample(
     redrawn = np.zeros(parameters.size)
     for name, place in parameters.place.items():
         redrawn[place] = name != "efficiency" and parameters.slices[name].centre is not None
-    shakes = square_root(information.covariance[:turns, :turns]) if flat else None
     matrices, gammas = [], []
     for done in range(count):
         if progress:
@@ -49,10 +47,10 @@ def resample(
         ]
         parameters.centre = rng.normal(values, widths * redrawn)
         trial = model.with_terms(terms).with_parameters(parameters)
-        if shakes is None:
-            refit = _chord(trial, trial.evaluate(fit.state), information)
+        if not errors.flat:
+            refit = _chord(trial, trial.evaluate(fit.state), errors.information)
         else:
-            step = np.pad(rng.normal(size=turns) @ shakes, (0, parameters.size - turns))
+            step = np.pad(rng.normal(size=turns) @ errors.steps, (0, parameters.size - turns))
             refit = maximize(trial, trial.moved(fit.state, step), _CONVERGED, rounds=40)
         matrices.append(model.transfer.matrix(refit.state))
         gammas.append(model.overlap.matching(refit.state).mean())

@@ -8,10 +8,11 @@ import numpy as np
 
 from lab_driver._types import Floats, Matrix
 from lab_driver.characterization._choice.solution import Solution
-from lab_driver.characterization._errors.bars import Changes, square_root, squares, steadied
+from lab_driver.characterization._errors.bars import Changes, squares, steadied
 from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._fit.likelihood import Likelihood
 from lab_driver.characterization._fit.parameters import State
+from lab_driver.characterization._fit.symmetric import square_root
 from lab_driver.optics._internal import Gauge, GroupGauge
 
 _ZERO_SIGMAS = 4.0
@@ -33,9 +34,7 @@ class Statistical:
 
     def __init__(self, solution: Solution) -> None:
         model, matrix = solution.model, solution.matrix
-        self.information, self.flat = steadied(
-            Information(solution.information.slopes, model.parameters)
-        )
+        self.information, self.flat = steadied(Information(solution.slopes, model.parameters))
         floor = np.minimum(_ZERO_SIGMAS * _least_amplitude(solution), 0.3 / len(matrix))
         symmetry = solution.problem.symmetry
         self.gauge = GroupGauge(matrix, floor, symmetry) if symmetry else Gauge(matrix, floor)
@@ -108,7 +107,7 @@ class Whole:
     shift : ndarray
         The step to the maximum under those priors.
     steps : ndarray
-        The `square_root` of the covariance there, with the shift as its last row.
+        The `square_root` of the covariance there.
     shares : dict
         The error that each flaw causes, and "noise" for that of the data. They add in squares.
     """
@@ -139,9 +138,9 @@ def whole_errors(solution: Solution, statistical: Statistical, rng: np.random.Ge
         score[place] *= name in widths
     score[parameters.pinned(fit.state, score)] = 0
     shift, size = information.solve(score), model.shaping_size
-    steps = np.vstack([square_root(information.covariance[:size, :size]), shift[:size]])
+    steps = square_root(information.covariance[:size, :size])
     changes = Changes(model, fit.state, statistical.gauge, solution.problem.symmetry)
-    linear = changes.variances(steps)
+    linear = changes.variances(steps) + changes.variances(shift[None, :size])
     shares = {}
     for name in widths:
         count = parameters.slices[name].size

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from lab_driver._compiled import compiled
 from lab_driver._types import Floats, Indices
 from lab_driver.characterization._fit.parameters import Parameters
+from lab_driver.characterization._fit.symmetric import invert_in_place, solve_damped
 
 _compiled = compiled(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 _MOST_JOINT_LOCALS = 300
+_CHUNK_NUMBERS = 2**20
 
 
 class Links(NamedTuple):
@@ -23,6 +24,16 @@ class Links(NamedTuple):
     slots: Indices
     place: Indices
     factor: Floats
+
+    def of(self, blocks: slice) -> Links:
+        """Return the links of some blocks."""
+        return Links(self.slots, self.place[blocks], self.factor[blocks])
+
+
+def in_chunks(count: int, numbers: int) -> list[slice]:
+    """Divide ``count`` items of so many numbers each, to keep temporary arrays small."""
+    step = max(_CHUNK_NUMBERS // numbers, 1)
+    return [slice(first, first + step) for first in range(0, count, step)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +61,8 @@ class Slopes:
 
 
 @_compiled
-def scatter(fishers: Floats, links: Links, size: int) -> Floats:
-    """Add up the blocks' information, over the shared parameters."""
+def _scatter(fishers: Floats, links: Links, total: Floats) -> None:
     slots, place, factor = links
-    total = np.zeros((size, size))
     for block in range(len(fishers)):
         for row in range(len(slots)):
             if factor[block, row] != 0:
@@ -61,7 +70,6 @@ def scatter(fishers: Floats, links: Links, size: int) -> Floats:
                 for column in range(len(slots)):
                     both = factor[block, row] * factor[block, column]
                     target[place[block, column]] += both * source[slots[column]]
-    return total
 
 
 @_compiled
@@ -82,24 +90,24 @@ class Information:
     """The information of the data and the priors.
 
     Local parameters are eliminated first, so that ``fisher`` spans the shared ones alone: at 32
-    ports they would more than double its side.
+    ports they would more than double its side. Asking for the ``covariance`` uses ``fisher`` up.
     """
 
     def __init__(self, slopes: Slopes, parameters: Parameters) -> None:
-        self.slopes, self.parameters = slopes, parameters
-        size, fishers = parameters.shared, slopes.fishers
+        self.slopes, self.parameters, size = slopes, parameters, parameters.shared
         if parameters.local:
-            fishers = self._eliminate()
-        self.fisher = scatter(fishers, slopes.links, size)
+            self._eliminate()
+        self.fisher = self.of_blocks(slice(None))
         # Rounding can leave a little less than nothing where brightness or couplings took it all.
         self.stiffen(slice(size), -self.fisher.diagonal().clip(None, 0))
         first = slice(slopes.blind.shape[1])
         # Any stiffness along a step that changes nothing is as good as another.
         stiffness = self.fisher.diagonal()[first].mean()
-        self.fisher[first, first] += (stiffness * slopes.blind.T) @ slopes.blind
+        for rows in in_chunks(first.stop, max(first.stop, 1)):
+            self.fisher[first, first][rows] += (stiffness * slopes.blind.T[rows]) @ slopes.blind
         self.stiffen(slice(size), parameters.precision[:size] + 1e-13 * self.fisher.diagonal())
 
-    def _eliminate(self) -> Floats:
+    def _eliminate(self) -> None:
         from scipy.sparse import csc_array
 
         fishers, own, (slots, place, factor) = (
@@ -116,7 +124,26 @@ class Information:
         rows = np.repeat(place, count, axis=0).ravel()
         starts = np.arange(0, values.size + 1, len(slots))
         self._coupling = csc_array((values.ravel(), rows, starts), (size, len(starts) - 1))
-        return fishers - fishers[:, :, own] @ self._follow
+
+    def _chunks(self, blocks: slice = slice(None)) -> list[slice]:
+        count, quantities = self.slopes.scores.shape
+        start, stop, _ = blocks.indices(count)
+        chunks = in_chunks(stop - start, quantities**2)
+        return [slice(start + each.start, min(start + each.stop, stop)) for each in chunks]
+
+    def of_blocks(self, blocks: slice) -> Floats:
+        """Return what some blocks say of the shared parameters, less what the local ones take."""
+        total = np.zeros((self.parameters.shared,) * 2)
+        for chunk in self._chunks(blocks):
+            fishers = self.slopes.fishers[chunk]
+            if self.parameters.local:
+                fishers = fishers - fishers[:, :, self.slopes.own] @ self._follow[chunk]
+            _scatter(fishers, self.slopes.links.of(chunk), total)
+        return total
+
+    def forget_blocks(self) -> None:
+        """Free the blocks' own information, which only `leverage` and `of_blocks` need."""
+        self.slopes = replace(self.slopes, fishers=np.zeros((0, 0, 0)))
 
     def stiffen(self, place: slice | Indices, amount: float | Floats) -> None:
         """Add to the diagonal."""
@@ -146,10 +173,8 @@ class Information:
 
     def damped_step(self, score: Floats, damping: float) -> tuple[Floats, float] | None:
         """Return a step and the fall in deviance that it promises, or None if there is none."""
-        damped = self.fisher.copy()
-        damped.flat[:: len(damped) + 1] += damping * self._scale
-        _, shared, failed = lapack.dposv(damped.T, self._reduced(score), overwrite_a=True)
-        if failed:
+        shared = solve_damped(self.fisher, damping * self._scale, self._reduced(score))
+        if shared is None:
             return None
         step = self._completed(shared, score / (1 + damping))
         return step, float(step @ score + damping * shared @ (self._scale * shared))
@@ -157,27 +182,33 @@ class Information:
     @cached_property
     def covariance(self) -> Floats:
         """The covariance of the shared parameters."""
-        return invert(self.fisher)
+        fisher = self.fisher
+        del self.fisher
+        return invert_in_place(fisher)
 
     def solve(self, score: Floats) -> Floats:
         """Return the Newton step for a score, or for a stack of them."""
         return self._completed(self._reduced(score) @ self.covariance, score)
 
-    def by_block(self, form: Floats) -> Floats:
+    def by_block(self, form: Floats, blocks: slice = slice(None)) -> Floats:
         """Carry a covariance of the shared parameters over to each block's quantities."""
-        found = _gather(form, self.slopes.links, self.slopes.scores.shape[1])
+        found = _gather(form, self.slopes.links.of(blocks), self.slopes.scores.shape[1])
         if self.parameters.local:
-            found[:, self.slopes.own] -= self._follow @ found
-            found[:, :, self.slopes.own] -= found @ self._follow.swapaxes(1, 2)
+            follow = self._follow[blocks]
+            found[:, self.slopes.own] -= follow @ found
+            found[:, :, self.slopes.own] -= found @ follow.swapaxes(1, 2)
         return found
 
     @cached_property
     def leverage(self) -> Floats:
         """How many parameters each quantity of each block has paid for."""
-        spread = self.by_block(self.covariance)
-        if self.parameters.local:
-            spread[:, self.slopes.own, self.slopes.own] += self._local_covariance
-        return np.einsum("bij,bij->bi", self.slopes.fishers, spread)
+        found = np.empty(self.slopes.scores.shape)
+        for chunk in self._chunks():
+            spread = self.by_block(self.covariance, chunk)
+            if self.parameters.local:
+                spread[:, self.slopes.own, self.slopes.own] += self._local_covariance[chunk]
+            found[chunk] = np.einsum("bij,bij->bi", self.slopes.fishers[chunk], spread)
+        return found
 
     def covariance_of(self, name: str) -> Floats:
         """Return a slice's covariance as a stack of diagonal blocks: one, unless it is large."""
@@ -186,36 +217,13 @@ class Information:
             return self.covariance[None, place, place]
         blocks, count, quantities = self._follow.shape
         if blocks * count > _MOST_JOINT_LOCALS:
-            spread = _gather(self.covariance, self.slopes.links, quantities)
-            return self._local_covariance + self._follow @ spread @ self._follow.swapaxes(1, 2)
+            found = self._local_covariance.copy()
+            for chunk in self._chunks():
+                spread = _gather(self.covariance, self.slopes.links.of(chunk), quantities)
+                found[chunk] += self._follow[chunk] @ spread @ self._follow[chunk].swapaxes(1, 2)
+            return found
         coupling = self._coupling.toarray()
         joint = coupling.T @ self.covariance @ coupling
         each = np.arange(blocks)
         joint.reshape(blocks, count, blocks, count)[each, :, each] += self._local_covariance
         return joint[None]
-
-    def reduced_fishers(self) -> Floats:
-        """Return each block's information, less what its local parameters take."""
-        fishers = self.slopes.fishers
-        if not self.parameters.local:
-            return fishers
-        return fishers - fishers[:, :, self.slopes.own] @ self._follow
-
-
-def invert(fisher: Floats) -> Floats:
-    """Return the inverse of an information matrix whose parameters have any units."""
-    scale = fisher.diagonal() ** -0.5
-    unit = fisher * scale
-    unit *= scale[:, None]
-    factor, failed = lapack.dpotrf(unit.T, overwrite_a=True)
-    if failed:
-        # A direction that rounding has lost is unknown, and must not pass for a known one.
-        values, vectors = np.linalg.eigh(fisher * scale * scale[:, None])
-        inverse = vectors / np.abs(values).clip(1e-14) @ vectors.T
-    else:
-        inverse = lapack.dpotri(factor, overwrite_c=True)[0].T
-        inverse += inverse.T
-        inverse.flat[:: len(inverse) + 1] /= 2
-    inverse *= scale
-    inverse *= scale[:, None]
-    return np.asarray(inverse, dtype=float)

@@ -16,7 +16,7 @@ import numpy as np
 
 from lab_driver._types import Floats, Matrix
 from lab_driver.characterization._fit.detectors import Detectors
-from lab_driver.characterization._fit.information import Information, Links, Slopes
+from lab_driver.characterization._fit.information import Information, Links, Slopes, in_chunks
 from lab_driver.characterization._fit.light import (
     ACCIDENTAL_SLOTS,
     Light,
@@ -125,7 +125,7 @@ class Likelihood:
         basis, transfer_links = self.transfer.chain(fit.state)
         scores = _pulled_back(scores[:, None], basis)[:, 0]
         if with_fisher:
-            fishers = _pulled_back(_pulled_back(fishers, basis).swapaxes(1, 2), basis)
+            fishers = _pulled_back_twice(fishers, basis)
         own = slice(2 * basis.shape[-1], 2 * basis.shape[-1] + rows)
         if self._links is None:
             self._links = self._joined(
@@ -188,4 +188,14 @@ def _pulled_back(rows: Floats, basis: Floats) -> Floats:
     found[:, :, :count] = rows[:, :, :width] @ basis[:, 0]
     found[:, :, count : 2 * count] = rows[:, :, width : 2 * width] @ basis[:, -1]
     found[:, :, 2 * count :] = rows[:, :, 2 * width :]
+    return found
+
+
+def _pulled_back_twice(fishers: Floats, basis: Floats) -> Floats:
+    """Do that on both sides of each block's information, in place if its size stays."""
+    side = fishers.shape[1] + 2 * (basis.shape[-1] - basis.shape[-2])
+    found = fishers if side == fishers.shape[1] else np.empty((len(fishers), side, side))
+    for chunk in in_chunks(len(fishers), side**2):
+        own = basis[chunk] if len(basis) > 1 else basis
+        found[chunk] = _pulled_back(_pulled_back(fishers[chunk], own).swapaxes(1, 2), own)
     return found

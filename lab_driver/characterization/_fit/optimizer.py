@@ -30,6 +30,8 @@ def maximize(model: Likelihood, state: State, tolerance: float = 1e-3, rounds: i
             damping *= 5
         else:
             return fit._replace(converged=found is not None and found[1] < _NEAR_ENOUGH)
+        # Else they would still take their memory while the next ones are made.
+        del slopes, information
         gain, fit = fit.deviance - trial.deviance, trial
         damping = max(damping * (0.1 if gain > 0.7 * promised else 1.5), 1e-12)
         # Counts without noise have a deviance near 0, and are followed all the way there.

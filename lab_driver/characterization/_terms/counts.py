@@ -36,7 +36,8 @@ class Counts:
     @cached_property
     def curve_of_cell(self) -> Indices:
         """The curve that each cell belongs to."""
-        return np.repeat(np.arange(len(self.cells.outputs)), np.diff(self.cells.first_cell))
+        curves = np.arange(len(self.cells.outputs), dtype=np.int32)
+        return np.repeat(curves, np.diff(self.cells.first_cell))
 
     @cached_property
     def block_of_curve(self) -> Indices:
@@ -85,7 +86,7 @@ class Counts:
 
     def lit(self, found: Prediction) -> Floats:
         """Return each cell's brightness times its counting time."""
-        return found.brightness[self.cells.group] * self.cells.exposure
+        return found.brightness[self.cells.group] * self.cells.exposure[self.cells.point]
 
     def misfit(self, light: Light, found: Prediction) -> Misfit:
         """Return the χ² of each curve's level and depth."""
@@ -139,31 +140,24 @@ class Counts:
     @cached_property
     def _by_delay(self) -> Indices:
         delay_fs = np.concatenate([block.curves.delay_fs for block in self.blocks])
-        return np.lexsort((delay_fs[self.cells.point], self.curve_of_cell))
+        return np.lexsort((delay_fs[self.cells.point], self.curve_of_cell)).astype(np.int32)
 
 
 def _flatten(blocks: Sequence[Block], weight: Floats) -> tuple[kernel.Cells, Floats]:
     """Return the cells that were counted, and their counts."""
-    per_cell, sizes, first_group, first_point = [], [], [0], [0]
+    sizes = [block.curves.seen.sum(axis=1) for block in blocks]
+    total, first, first_group, first_point = sum(map(np.sum, sizes)), 0, [0], [0]
+    points, groups = np.empty((2, total), dtype=np.int32)
+    counts, background = np.empty(total), np.empty(total)
     for block in blocks:
         curves = block.curves
         curve, point = np.nonzero(curves.seen)
         group = {"point": point, "curve": curve, "block": 0 * point}[block.brightness]
-        per_cell.append(
-            (
-                first_point[-1] + point,
-                first_group[-1] + group,
-                curves.exposure[point],
-                curves.background[curves.seen],
-                block.duration[point] * block.is_scan,
-                curves.counts[curves.seen],
-            )
-        )
-        sizes.append(curves.seen.sum(axis=1))
+        own, first = slice(first, first + len(point)), first + len(point)
+        points[own], groups[own] = first_point[-1] + point, first_group[-1] + group
+        counts[own], background[own] = curves.counts[curves.seen], curves.background[curves.seen]
         first_group.append(first_group[-1] + group.max(initial=0) + 1)
         first_point.append(first_point[-1] + len(curves.delay_fs))
-    point, group, *values = (np.concatenate(column) for column in zip(*per_cell, strict=True))
-    exposure, background, duration, counts = (column.astype(float) for column in values)
     cells = kernel.Cells(
         first_curve=np.cumsum([0, *map(len, sizes)], dtype=np.int64),
         first_group=np.array(first_group, dtype=np.int64),
@@ -171,10 +165,10 @@ def _flatten(blocks: Sequence[Block], weight: Floats) -> tuple[kernel.Cells, Flo
         weight=weight,
         outputs=np.ascontiguousarray(np.concatenate([b.outputs for b in blocks]), dtype=np.int64),
         first_cell=np.cumsum(np.concatenate([[0], *sizes]), dtype=np.int64),
-        point=point.astype(np.int64),
-        group=group.astype(np.int64),
-        exposure=exposure,
+        point=points,
+        group=groups,
+        exposure=np.concatenate([block.curves.exposure for block in blocks], dtype=float),
         background=background,
-        duration=duration,
+        duration=np.concatenate([block.duration * block.is_scan for block in blocks], dtype=float),
     )
     return cells, counts

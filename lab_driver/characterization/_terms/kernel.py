@@ -25,7 +25,7 @@ class Cells(NamedTuple):
     """Every count, sorted by block and then by curve.
 
     The ``first_`` arrays give where each block's or curve's items begin, with the end appended.
-    For singles, the second output is -1.
+    For singles, the second output is -1. ``exposure`` and ``duration`` are by point.
     """
 
     first_curve: Indices
@@ -76,9 +76,10 @@ def expect(
     total, light, noise = np.zeros(groups), np.zeros(groups), np.zeros(groups)
     for curve in range(len(levels)):
         for cell in range(cells.first_cell[curve], cells.first_cell[curve + 1]):
-            level = levels[curve, 0] + levels[curve, 1] * overlap[cells.point[cell]]
-            rate[cell] = cells.exposure[cell] * max(level, 0.0)
-            other[cell] = max(cells.background[cell] + floor * cells.duration[cell], 0.0)
+            point = cells.point[cell]
+            level = levels[curve, 0] + levels[curve, 1] * overlap[point]
+            rate[cell] = cells.exposure[point] * max(level, 0.0)
+            other[cell] = max(cells.background[cell] + floor * cells.duration[point], 0.0)
             group = cells.group[cell]
             total[group] += rate[cell]
             light[group] += counts[cell]
@@ -100,7 +101,7 @@ def expect(
             step = (slope[group] - total[group]) / (curvature[group] + 1e-300)
             brightness[group] = max(brightness[group] + step, brightness[group] / 3)
             slope[group] = curvature[group] = 0.0
-    mean = np.zeros(len(counts))
+    mean = rate
     deviance = 0.0
     for block in range(len(cells.weight)):
         start, end = cells.first_curve[block], cells.first_curve[block + 1]
@@ -199,7 +200,7 @@ def differentiate(
             scale = 0.0
             for cell in range(cells.first_cell[curve], cells.first_cell[curve + 1]):
                 point, group = cells.point[cell], cells.group[cell] - first_group
-                lit = brightness[first_group + group] * cells.exposure[cell]
+                lit = brightness[first_group + group] * cells.exposure[point]
                 scale += weight * lit
                 rate, depth = lit * (level[0] + level[1] * overlap[point]), lit * level[1]
                 if rate < 0:
@@ -207,7 +208,7 @@ def differentiate(
                 response[0], response[1], response[2] = (
                     lit,
                     lit * overlap[point],
-                    cells.duration[cell],
+                    cells.duration[point],
                 )
                 inverse = weight / mean[cell]
                 residual = (counts[cell] + PSEUDO_COUNT - mean[cell]) * inverse
