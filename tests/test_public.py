@@ -13,12 +13,12 @@ from lab_driver.cli._app import app
 
 RECORD = Path(__file__).parent / "samples" / "public.txt"
 PACKAGES = (
-    *("bench", "characterization", "cli", "decomposition", "devices", "devices.drivers", "errors"),
-    "chips",
-    *("formats", "multiphoton", "offline", "optics", "plans", "report", "representations"),
-    *("runs", "simulators", "simulators.emulators", "plans.stubs", "study", "timetags"),
+    *("bench", "characterization", "chips", "cli", "decomposition", "devices", "devices.drivers"),
+    *("errors", "formats", "multiphoton", "offline", "optics", "plans", "plans.stubs", "report"),
+    *("representations", "runs", "simulators", "simulators.emulators", "study", "timetags"),
+    "viewer",
 )
-ADDED_BY_LIBRARIES = ("component_names", "subscriptions", "model_config")
+ADDED_BY_LIBRARIES = ("component_names", "subscriptions", "model_config", "model_post_init")
 
 
 def arguments(function):
