@@ -51,6 +51,11 @@ def port_of(destination: str) -> int | None:
     return int(destination) - 1 if is_port else None
 
 
+def on_reference(route: Sequence[str]) -> bool:
+    """Return whether light goes to the reference splitter."""
+    return not set(REFERENCE).isdisjoint(route)
+
+
 def padded(route: Sequence[str], sources: int) -> Route:
     """Return a destination for every source."""
     if len(route) > sources:

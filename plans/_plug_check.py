@@ -4,14 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.stats import chi2
 
 from lab_driver._route import OFF, REFERENCE, Route, padded
+from lab_driver._types import Floats
 from lab_driver.runs import Point
 from lab_driver.runs._internal import FRINGE, POWER, SINGLES, dark_rates_hz
-
-Floats = NDArray[np.float64]
 
 # How much a detector's share changes from one plugging to the next: at most, and usually.
 _WANDER, _USUAL_WANDER = 0.03, 0.015

@@ -8,7 +8,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 from numpy.typing import ArrayLike, NDArray
 
-from lab_driver._route import REFERENCE, Route, format_route
+from lab_driver._route import REFERENCE, Route, format_route, on_reference
 from lab_driver.errors import RunError
 from lab_driver.optics import Envelope, Spectrum
 from lab_driver.plans._checks import require_duration, require_positive, require_whole
@@ -95,7 +95,7 @@ def top_up_dark(session: Session, series: str, most_s: float) -> MsgGenerator[No
     dark_hz, wanted_s = dark_rates_hz(session.passed), 0.0
     if not np.any(dark_hz):
         return
-    through = [point for point in session.passed if set(REFERENCE).isdisjoint(point.route)]
+    through = [point for point in session.passed if not on_reference(point.route)]
     for points in by_setting(through, SINGLES).values():
         seconds, counts = sum(p.duration_s for p in points), sum(p.singles for p in points)
         dark_share = np.max(dark_hz * seconds / np.maximum(counts, 1))
@@ -153,7 +153,7 @@ def search_dip(
 
 
 def _detectors(session: Session, point: Point) -> int:
-    if not set(REFERENCE).isdisjoint(point.route):
+    if on_reference(point.route):
         return 2
     return session.wiring.detectors if session.wiring else len(point.singles)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from threading import Event
 
-from lab_driver._route import OFF, REFERENCE, Route, describe, padded, port_of
+from lab_driver._route import OFF, Route, describe, on_reference, padded, port_of
 from lab_driver.devices.drivers._interfaces import Cancelled, Identity, ShutterDriver, SwitchDriver
 from lab_driver.devices.drivers._operator import Operator
 from lab_driver.errors import InputError
@@ -208,9 +208,9 @@ def _instructions(before: Route | None, after: Route, outputs: Sequence[int] | N
         for source, destination in enumerate(after)
         if before is None or before[source] != destination
     ]
-    was_reference = before is not None and not set(REFERENCE).isdisjoint(before)
+    was_reference = before is not None and on_reference(before)
     was_interferometer = before is not None and any(port_of(d) is not None for d in before)
-    if not set(REFERENCE).isdisjoint(after) and not was_reference:
+    if on_reference(after) and not was_reference:
         lines.append("Connect the reference splitter's outputs to detectors 1 and 2.")
     if any(port_of(d) is not None for d in after) and not was_interferometer and outputs != ():
         which = f" {', '.join(str(output + 1) for output in outputs)}" if outputs else ""

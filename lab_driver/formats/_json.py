@@ -159,9 +159,9 @@ def result_file(path: PathLike) -> Path:
     return max(found, key=lambda each: int(each.stem.partition("-")[2] or 1))
 
 
-def read_json(path: PathLike, max_bytes: int = MAX_JSON_BYTES) -> Any:
+def read_json(path: PathLike) -> Any:
     """Return the content of a JSON file in any Unicode encoding."""
-    text = read_text(path, max_bytes=max_bytes)
+    text = read_text(path, max_bytes=MAX_JSON_BYTES)
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:

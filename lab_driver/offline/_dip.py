@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from lab_driver._route import on_reference
 from lab_driver.characterization import DipFit, fit_dip
 from lab_driver.errors import InputError
 from lab_driver.formats import DipScan
 from lab_driver.formats._internal import PathLike
 from lab_driver.optics import Envelope
-from lab_driver.runs._internal import HOM, SCAN, by_setting, clearest_pair, load_run, on_reference
+from lab_driver.runs._internal import HOM, SCAN, by_setting, clearest_pair, load_run
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def load_dip(run: PathLike) -> MeasuredDip:
         raise InputError(f"{run}: ended before its scan began")
     setting, points = scans.popitem()
     pair, _ = clearest_pair(points, about.get("pair"))
-    ports = (0, 1) if on_reference(points[0]) else about["ports"]
+    ports = (0, 1) if on_reference(points[0].route) else about["ports"]
     position, counts = np.array([(p.delays_fs[0], p.pairs[pair]) for p in points]).T
     envelope = None
     if len(spectra := recording.spectra) > 1:

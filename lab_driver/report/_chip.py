@@ -17,6 +17,7 @@ from lab_driver import __version__
 from lab_driver.chips import Chip, Readings
 from lab_driver.chips._internal import Fringe, describe_parts, fringes, relative_crosstalk
 from lab_driver.formats._internal import PathLike, write_new_text
+from lab_driver.report._drawing import DATA, FIT
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 44, 196, 18, 92
 _MOST_LABELS = 40
@@ -94,8 +95,8 @@ def _splitter_chart(chip: Chip) -> Figure:
     axes = figure.subplots()
     designed = [part.reflectivity for part in chip.layout.parts if part.kind == "splitter"]
     numbers = np.arange(1, len(designed) + 1)
-    axes.plot(numbers, designed, "_", color="#d9541e", label="designed")
-    axes.plot(numbers, list(chip.reflectivities.values()), ".", color="#1c5d99", label="learnt")
+    axes.plot(numbers, designed, "_", color=FIT, label="designed")
+    axes.plot(numbers, list(chip.reflectivities.values()), ".", color=DATA, label="learnt")
     axes.set(xlabel="splitter, in the order of the table", ylabel="reflectivity")
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     figure.legend(loc="outside right upper", frameon=False)

@@ -5,7 +5,6 @@ from ._load import load_run as load_run
 from ._log import Document as Document
 from ._one_dip import HOM as HOM
 from ._one_dip import clearest_pair as clearest_pair
-from ._one_dip import on_reference as on_reference
 from ._points import DARK as DARK
 from ._points import FRINGE as FRINGE
 from ._points import KEY as KEY
@@ -42,6 +41,5 @@ from ._store import read_manifest as read_manifest
 from ._three_photon import check_size as check_size
 from ._tiled import connect as connect
 from ._tiled import public as public
-from ._two_photon import inputs_of as inputs_of
 from ._two_photon import to_scan as to_scan
 from ._wiring import DETECTORS as DETECTORS

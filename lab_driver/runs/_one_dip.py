@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lab_driver._route import REFERENCE
+from lab_driver._route import on_reference
 from lab_driver.characterization import Measurements
 from lab_driver.optics import Spectrum
 from lab_driver.runs._points import Point
@@ -12,11 +12,6 @@ from lab_driver.runs._two_photon import two_photon_measurements
 from lab_driver.runs._wiring import Wiring
 
 HOM = "hom"
-
-
-def on_reference(point: Point) -> bool:
-    """Return whether the light went to the reference splitter."""
-    return not set(REFERENCE).isdisjoint(point.route)
 
 
 def one_dip_measurements(
@@ -35,7 +30,7 @@ def clearest_pair(
     Of ``chosen`` detectors it tells only whether they see a dip or a peak.
     All curves change at the same delay, so their strongest common change is the dip's shape.
     """
-    upper = np.triu_indices(2 if on_reference(points[0]) else len(points[0].singles), 1)
+    upper = np.triu_indices(2 if on_reference(points[0].route) else len(points[0].singles), 1)
     counts = np.array([point.pairs[upper] for point in points])
     exposure = np.array([max(point.singles.sum(), 1.0) for point in points])[:, None]
     level = exposure * np.median(counts / exposure, axis=0)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import event_model
 import numpy as np
 
-from lab_driver._route import REFERENCE, SPECTROMETER, parse_route
+from lab_driver._route import SPECTROMETER, on_reference, parse_route
 from lab_driver.characterization import Measurements, Result
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
@@ -128,7 +128,7 @@ class Recording:
         self._dark.pop(place, None)
         dark = [p for p in self._dark.values() if p.channels == point.channels]
         history = list(lit.values())[-_points.HISTORY :]
-        may_be_dark = loses_light and set(REFERENCE).isdisjoint(point.route)
+        may_be_dark = loses_light and not on_reference(point.route)
         problem = point.problem or _points.find_problem(point, dark, history, may_be_dark)
         self._points[place] = dataclasses.replace(point, problem=problem)
         self._by_key[point.key] = place
