@@ -78,6 +78,11 @@ def _channel_keys(value: object) -> object:
     return {int(k) if re.fullmatch(r"-?[0-9]+", str(k)) else k: v for k, v in value.items()}
 
 
+def _check_in_use(key: str, named: Iterable[int], channels: Iterable[int]) -> None:
+    if unused := set(named) - set(channels):
+        raise ValueError(f"{key}: channel {min(unused)} is not in use")
+
+
 Resource = Annotated[str, AfterValidator(_check_resource)]
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Seconds = Annotated[float, Field(gt=0, le=86400)]
@@ -307,9 +312,8 @@ class SwabianSettings(Settings):
 
     @model_validator(mode="after")
     def _check_channels(self) -> Self:
-        for key in ("trigger_levels_v", "input_delays_ps"):
-            if unused := set(getattr(self, key)) - set(self.channels):
-                raise ValueError(f"{key}: channel {min(unused)} is not in use")
+        _check_in_use("trigger_levels_v", self.trigger_levels_v, self.channels)
+        _check_in_use("input_delays_ps", self.input_delays_ps, self.channels)
         return self
 
 
@@ -324,6 +328,11 @@ class PicoQuantSettings(Settings):
     settle_s: Pause = 0.2
     timeout_s: Seconds = 5.0
     poll_s: Annotated[float, Field(gt=0, le=5)] = 0.005
+
+    @model_validator(mode="after")
+    def _check_channels(self) -> Self:
+        _check_in_use("trigger_levels_v", self.trigger_levels_v, self.channels)
+        return self
 
 
 class PowerMeterSettings(WireSettings):

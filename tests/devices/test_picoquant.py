@@ -98,6 +98,8 @@ def test_levels_reach_the_library_as_each_model_takes_them():
         pass
     with pytest.raises(InputError, match="0 to 1, and not 2"), harp("picoharp", (1, 2)):
         pass
+    with pytest.raises(InputError, match="not in use"), harp("multiharp", trigger_levels_v={3: 1}):
+        pass
 
 
 def test_a_missing_library_is_named(monkeypatch):
