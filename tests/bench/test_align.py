@@ -45,6 +45,7 @@ def test_rates_are_printed_and_may_be_stored(cli):
     ).json
     assert found["best_pairs_hz"] == max(found["history_hz"]) and len(found["history_hz"]) == 2
     assert cli("runs", "r", "--json").json["runs"][0]["protocol"] == "rates"
+    assert "cannot be resumed" in cli("characterize", "bench.toml", "--out", "r", "--resume").err
     for wrong in (["--inputs", "1,9"], ["--inputs", "x"], ["--interval", 0]):
         assert cli("rates", "bench.toml", *wrong).code == 2
 

@@ -73,7 +73,7 @@ def namespace() -> dict[str, Any]:
 
     counter = bench.counter if bench.config.counter else None
     devices = [*bench.stages, counter, bench.spectrometer, bench.router, *bench.rotators.values()]
-    devices += [*bench.actuators.values(), bench.heater_bank, bench.detectors]
+    devices += [*bench.actuators.values(), bench.heater_bank, bench.detectors, bench.power_meter]
     exported = {name: getattr(plans, name) for name in plans.__all__}  # type: ignore[attr-defined]
     return {
         "RE": engine,

@@ -17,8 +17,9 @@ from lab_driver.formats._internal import (
     unused_paths,
     write_new_text,
 )
+from lab_driver.plans._internal import RATES
 from lab_driver.runs import RunStore
-from lab_driver.runs._internal import accept_damage, is_run, log_files, read_manifest
+from lab_driver.runs._internal import HOM, accept_damage, is_run, log_files, read_manifest
 
 # What may change between the parts of a run, since the light does not depend on it.
 _NOT_OPTICS = {
@@ -115,6 +116,8 @@ def job_to_resume(folder: PathLike | None, resume: bool, command: str) -> dict[s
     if not (resume and folder and is_run(folder)):
         return {}
     job = stored_job(folder)
+    if job.get("protocol") in (HOM, RATES):
+        raise InputError(f"{folder}: is a {job['protocol']} run, which cannot be resumed")
     if "target" in job:
         theirs = "program"
     elif "learn" in job:
