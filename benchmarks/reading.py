@@ -97,13 +97,13 @@ def run(command, **environment):
 
 
 def command_rows(folder):
-    for repeats in (1, 5, 10, 20):
+    for repeats in (1, 3, 5, 20):
         write_ptu(path := folder / "tags.ptu", repeats)
         commands = [[*COUNT, path, "--workers", "1"], [*COUNT, path]]
         commands += [[sys.executable, "-c", code, path] for code in LOADERS.values()]
-        # In turns, so that a busy moment slows all alike. The first turn fills the caches.
-        turns = [list(map(run, commands)) for _ in range(4)]
-        typical = np.median(turns[1:], axis=0)
+        # The first turn fills the caches. The others take turns, so that a busy moment slows all.
+        turns = [list(map(run, commands)) for _ in range(4 if repeats == 1 else 3)]
+        typical = np.median(turns[-3:], axis=0)
         cells = (f"{cpu_s:.2f} / {clock_s:.2f}" for cpu_s, clock_s in typical)
         yield [f"{repeats * RECORDS:.0e}", *cells, f"{typical[0, 1] / typical[1, 1]:.2f}"]
 
@@ -134,7 +134,10 @@ if __name__ == "__main__":
             "`lab-driver count` starts, reads, counts all singles, pairs and patterns, and prints. "
             "ptufile 2026.2.6 and tttrlib 0.26.2 start and load the records into memory. Each "
             "cell is seconds of CPU time / seconds on the clock, with the file in the disk cache.",
-            _harness.table(["tags", "count, one core", "count", *LOADERS, "gain of all cores"], command_rows(folder)),
+            _harness.table(
+                ["tags", "count, one core", "count", *LOADERS, "gain of all cores"],
+                command_rows(folder),
+            ),
             "The gain is the clock time on one core over that on all. It is diluted by the start, "
             "in which Python loads NumPy, LLVM and the command line, and which decides the time "
             "of a small file. Other work takes the gain away: the load average during this run "
