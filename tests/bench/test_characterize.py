@@ -8,13 +8,13 @@ import time
 import numpy as np
 import pytest
 import tomli_w
-from benches import quick_bench
+from benches import quick_bench, stored_keys
 from scipy.linalg import block_diag
 
 from lab_driver.bench import Bench, characterize, demo
 from lab_driver.errors import InstrumentError, RunError
 from lab_driver.optics import frobenius_error
-from lab_driver.runs import LiveFigure, Recording, read_documents
+from lab_driver.runs import LiveFigure, Recording
 
 
 def matrix(content):
@@ -24,10 +24,6 @@ def matrix(content):
 def save(path, content):
     path.write_text(tomli_w.dumps(content), encoding="utf-8")
     return path
-
-
-def keys(folder):
-    return [point.key for point in Recording.replay(read_documents(folder)).points]
 
 
 def test_a_run_holds_everything_and_analyze_repeats_its_result(cli, tmp_path):
@@ -60,7 +56,7 @@ def test_a_failed_run_resumes_on_the_same_optics_only(cli, tmp_path):
 
         with pytest.raises(InstrumentError, match=r"(?s)stage1: .*--resume"):
             characterize(bench, run, callbacks=[unplug])
-    before = keys(run)
+    before = stored_keys(run)
     assert len(before) == 70
     changed = save(
         tmp_path / "c.toml", content | {"counter": {"driver": "simulated", "window_ps": 5}}
@@ -71,11 +67,11 @@ def test_a_failed_run_resumes_on_the_same_optics_only(cli, tmp_path):
     refused = cli("characterize", same, "--out", run, "--resume", "--protocol", "scattershot")
     assert refused.code == 2 and "its protocol is two-photon" in refused.err
     result = cli("characterize", same, "--out", run, "--resume", "--json").json
-    after = keys(run)
+    after = stored_keys(run)
     assert after[:70] == before and len(set(after)) == len(after) > 70
     assert frobenius_error(matrix(result["unitary"]), bench.table.unitary) < 0.03
     assert cli("characterize", same, "--out", run, "--resume").code == 0
-    assert keys(run) == after
+    assert stored_keys(run) == after
 
 
 def test_a_full_disk_ends_the_run_plainly(tmp_path, monkeypatch):
@@ -88,7 +84,7 @@ def test_a_full_disk_ends_the_run_plainly(tmp_path, monkeypatch):
 
     with pytest.raises(RunError, match=r"documents-001\.jsonl: .*No space left"):
         characterize(quick_bench(), tmp_path, callbacks=[fill])
-    assert len(keys(tmp_path)) >= 5
+    assert len(stored_keys(tmp_path)) >= 5
 
 
 @pytest.mark.parametrize(
@@ -217,7 +213,7 @@ def test_a_run_survives_ctrl_c_sigterm_and_sigkill(tmp_path):
         frobenius_error(matrix(json.loads(done.stdout)["unitary"]), Bench(bench).table.unitary)
         < 0.03
     )
-    assert len(set(keys(run))) == len(keys(run))
+    assert len(set(stored_keys(run))) == len(stored_keys(run))
 
 
 def test_long_singles_of_a_faint_entry_get_dark_counts_to_match(tmp_path):

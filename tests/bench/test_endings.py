@@ -13,7 +13,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import tomli_w
-from benches import programmable_bench, quick_bench
+from benches import programmable_bench, quick_bench, stored_keys
 
 from lab_driver.bench import (
     Bench,
@@ -71,7 +71,7 @@ def volts(lab):
 
 
 def counted_once(folder):
-    keys = Counter(point.key for point in Recording.replay(read_documents(folder)).points)
+    keys = Counter(stored_keys(folder))
     return max(keys.values()) == 1
 
 

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from benches import quick_bench
+from benches import quick_bench, stop_after
 from student import brief_bench, by_hand, careless, measured, score
 
 from lab_driver.bench import characterize, dry_run
@@ -93,14 +93,10 @@ def test_a_scan_is_retaken_and_its_old_counts_stay_stored(tmp_path):
 
 @pytest.mark.slow
 def test_a_wrong_count_that_was_stored_but_never_looked_at_is_doubted_on_resuming(tmp_path):
-    def cut_off(name, document):
-        if name == "event" and document["data"].get("point") == "singles/3/0":
-            raise RunError("cut off")
-
     lab, student = by_hand(quick_bench(3, **NEAR), once(("3", "off"), ("2", "off")))
     with lab:
         with pytest.raises(RunError, match="cut off"):
-            characterize(lab, tmp_path, callbacks=[cut_off])
+            characterize(lab, tmp_path, callbacks=[stop_after("singles/3/0")])
         result = characterize(lab, tmp_path, resume=True).result
     assert sum(question.is_repeat for question in student.questions) == 1
     assert student.questions[-1].text.startswith("Re-plug 12 of 12")

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
-from benches import quick_bench, record
+from benches import quick_bench, record, stored_keys
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -70,7 +70,7 @@ def test_the_operator_moves_the_detectors_and_a_resumed_run_asks_again(
     asked = capsys.readouterr().err
     assert "output 5 of the interferometer to detector 3 (channel 3)" in asked
     assert asked.count("to detector 1 ") == 1 and "in order" not in asked
-    before = [point.key for point in Recording.replay(read_documents(tmp_path)).points]
+    before = stored_keys(tmp_path)
 
     monkeypatch.setattr("sys.stdin", io.StringIO("\n" * 100))
     with bench.Bench(content) as lab:

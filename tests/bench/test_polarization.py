@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import QUICK, quick_bench, record, with_plates
+from benches import QUICK, quick_bench, record, stored_keys, with_plates
 
 from lab_driver import bench, formats
 from lab_driver.bench._jobs.engine import run_plan
 from lab_driver.errors import InputError, RunError
 from lab_driver.optics import frobenius_error, haar_unitary
-from lab_driver.runs import Recording, Setting, read_documents
+from lab_driver.runs import Recording, Setting
 from lab_driver.simulators import SimulatedCounter, SimulatedPatternCounter, SimulatedTagger
 
 ERRORS = {"plate_zero_error_deg": 1.0, "retardance_error": 0.01}
@@ -253,7 +253,7 @@ def test_a_run_towards_a_target_is_cut_off_and_resumed(tmp_path, protocol):
         bench.characterize(content, tmp_path, callbacks=[cut_off], **goal)
     with bench.Bench(content, protocol=protocol) as lab:
         result = bench.characterize(lab, tmp_path, resume=True).result
-    keys = [point.key for point in Recording.replay(read_documents(tmp_path)).points]
+    keys = stored_keys(tmp_path)
     assert len(set(keys)) == len(keys)
     assert 0.002 < result.error < 0.004 and true_error(result, lab.table) < 2 * result.whole_error
 

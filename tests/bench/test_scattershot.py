@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import quick_bench
+from benches import quick_bench, stop_after, stored_keys
 from documents import Collector
 
 from lab_driver.bench import Bench, analyze, characterize, dry_run
@@ -11,7 +11,7 @@ from lab_driver.characterization import analyze as fit
 from lab_driver.errors import InputError, RunError
 from lab_driver.formats import read_tags
 from lab_driver.optics import frobenius_error
-from lab_driver.runs import Recording, read_documents
+from lab_driver.runs import Recording
 from lab_driver.runs._scattershot import bias_bound
 from lab_driver.timetags import count_patterns
 
@@ -48,16 +48,12 @@ def test_multi_pair_emission_is_corrected_bounded_and_warned_of(tmp_path):
 
 
 def test_a_run_stopped_in_its_first_sweep_is_usable_and_resumes(tmp_path):
-    def fail(name, document):
-        if name == "event" and document["data"].get("point", "").endswith("/1.3"):
-            raise RunError("stop here")
-
     with heralded() as bench, pytest.raises(RunError, match="--resume"):
-        characterize(bench, tmp_path, callbacks=[fail])
+        characterize(bench, tmp_path, callbacks=[stop_after("/1.3")])
     assert frobenius_error(analyze(tmp_path).result.unitary, bench.table.unitary) < 0.05
     with heralded() as bench:
         characterize(bench, tmp_path, resume=True)
-    keys = [point.key for point in Recording.replay(read_documents(tmp_path)).points]
+    keys = stored_keys(tmp_path)
     assert len(keys) == len(set(keys))
 
 

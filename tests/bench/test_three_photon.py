@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tomli_w
-from benches import quick_bench
+from benches import quick_bench, stop_after
 from documents import Collector
 from results import made_result
 
@@ -70,12 +70,10 @@ def test_distinguishable_photons_are_not_taken_for_interference(tmp_path):
 
 
 def test_a_stopped_scan_resumes_with_its_own_settings(tmp_path):
-    def fail(name, document):
-        if name == "event" and document["data"].get("point", "").endswith("scan/1,2,3/1.1"):
-            raise RunError("stop here")
-
     with pytest.raises(RunError, match="--resume"):
-        measure_three_photons(quick_bench(3), tmp_path, points=3, callbacks=[fail])
+        measure_three_photons(
+            quick_bench(3), tmp_path, points=3, callbacks=[stop_after("scan/1,2,3/1.1")]
+        )
     with pytest.raises(InputError, match="other points"):
         measure_three_photons(quick_bench(3), tmp_path, points=5, resume=True)
     measure_three_photons(quick_bench(3), tmp_path, resume=True)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from lab_driver.bench import Bench, Request, simulated_bench, write_bench_file
 from lab_driver.bench._jobs.engine import run_plan
-from lab_driver.runs import Recording
+from lab_driver.errors import RunError
+from lab_driver.runs import Recording, read_documents
 
 QUICK = {"repetitions": 2, "points": 11}
 FLAWS = {
@@ -49,3 +50,18 @@ def record(content, protocol="two-photon"):
     with Bench(content, protocol=protocol) as lab:
         run_plan(lab.procedure.plan(lab, Request()), [recording := Recording()])
         return recording, lab.table
+
+
+def stored_keys(folder):
+    """The names of the points that count in a run folder, in the order of their storing."""
+    return [point.key for point in Recording.replay(read_documents(folder)).points]
+
+
+def stop_after(ending):
+    """A callback that ends the run once a point whose name has this ending is stored."""
+
+    def stop(name, document):
+        if name == "event" and document["data"].get("point", "").endswith(ending):
+            raise RunError("cut off")
+
+    return stop
