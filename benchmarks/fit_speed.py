@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -43,6 +44,26 @@ def bench_of(modes, flaws):
     return truth, scenarios.published_curves(counts)
 
 
+def peak_mb():
+    status = Path("/proc/self/status").read_text()
+    return round(int(status.partition("VmHWM:")[2].split()[0]) * 1024e-6)
+
+
+def largest_demo():
+    """Run in a process of its own, too."""
+    from lab_driver.bench import demo
+
+    with tempfile.TemporaryDirectory() as folder:
+        outcome = demo(64, out=Path(folder) / "run")
+        report_mb = outcome.report.stat().st_size / 1e6
+    print(
+        f"`demo --modes 64` measures all 2016 curves of each scan, fits them with bootstrap and "
+        f"writes a report of {report_mb:.1f} MB. It takes {time.process_time():.0f} s and "
+        f"{peak_mb()} MB. Its true error is {scenarios.miss(outcome.result, outcome.truth):.3f}, "
+        f"with error bars of {outcome.result.whole_error:.3f}."
+    )
+
+
 def from_tables(folder, modes, flaws, model):
     """Run in a process of its own, so that the peak memory is this fit's."""
     analyze(bench_of(4, "ordinary")[1], bootstrap=0)
@@ -51,10 +72,8 @@ def from_tables(folder, modes, flaws, model):
     fitting = _harness.cpu_seconds(
         lambda: found.append(analyze(found[0], bootstrap=0, model=model)), 1, False
     )
-    status = Path("/proc/self/status").read_text()
-    peak_mb = int(status.partition("VmHWM:")[2].split()[0]) // 1024
     error = scenarios.miss(found[1], bench_of(modes, flaws)[0])
-    print(json.dumps([f"{reading:.2f}", f"{fitting:.2f}", peak_mb, f"{error:.3f}"]))
+    print(json.dumps([f"{reading:.2f}", f"{fitting:.2f}", peak_mb(), f"{error:.3f}"]))
 
 
 def row(modes, flaws, model):
@@ -67,7 +86,9 @@ def row(modes, flaws, model):
     return [modes, flaws or "clean", model, *json.loads(done.stdout)]
 
 
-if __name__ == "__main__" and len(sys.argv) > 1:
+if __name__ == "__main__" and sys.argv[1:] == ["demo"]:
+    largest_demo()
+elif __name__ == "__main__" and len(sys.argv) > 1:
     from_tables(sys.argv[1], *map(json.loads, sys.argv[2:]))
 elif __name__ == "__main__":
     kinds = ((None, "unitary"), (None, "auto"), ("ordinary", "auto"))
@@ -85,4 +106,5 @@ elif __name__ == "__main__":
             ["ports", "bench", "model", "reading, s", "fitting, s", "MB", "true error"],
             [row(modes, *kind) for modes in (8, 16, 32, 64) for kind in kinds],
         ),
+        subprocess.check_output([sys.executable, __file__, "demo"], text=True),
     )
