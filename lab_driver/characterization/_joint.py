@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from lab_driver._types import Floats, Matrix, Progress
-from lab_driver.characterization import _verdict
+from lab_driver._types import Matrix, Progress
+from lab_driver.characterization import _derived, _verdict
 from lab_driver.characterization._choice.choose import UNKNOWN_GAMMA_SIGMA, ModelName, fit_all
 from lab_driver.characterization._choice.faults import judge
 from lab_driver.characterization._choice.goodness import FALSE_ALARM
@@ -22,8 +21,7 @@ from lab_driver.characterization._measurements import Measurements
 from lab_driver.characterization._overlap.envelopes import Envelopes
 from lab_driver.characterization._overlap.overlap import NO_CALIBRATION
 from lab_driver.characterization._polarization.findings import with_findings
-from lab_driver.characterization._result import FittedModel, Moduli, Result, ScanFit
-from lab_driver.characterization._transfer.moduli import balance
+from lab_driver.characterization._result import FittedModel, Result
 from lab_driver.optics import Estimate, nearest_unitary
 from lab_driver.optics._internal import Gauge
 
@@ -59,9 +57,12 @@ def joint_result(
         model_fits=not faults,
         p_value=p_value if all(term.noise_is_known for term in terms) else None,
         model=fitted,
-        moduli=_moduli(solution),
-        fits=(*_scan_fits(solution, False), *(_scan_fits(reference, True) if reference else ())),
-        **_transmissions(solution, statistical.information),
+        moduli=_derived.moduli(solution),
+        fits=(
+            *_derived.scan_fits(solution, False),
+            *(_derived.scan_fits(reference, True) if reference else ()),
+        ),
+        **_derived.transmissions(solution, statistical.information),
     )
     if name != "unitary":
         result = _with_systematics(
@@ -128,7 +129,7 @@ def _statistical_result(
         matrix_sigma=roots(variances),
         matrix_replicates=matrices,
         statistical_error=norm(errors.variances[1]),
-        overlaps=_overlaps(solution),
+        overlaps=_derived.overlaps(solution),
     )
     return result, variances
 
@@ -205,109 +206,9 @@ def _gamma_sigma(information: Information) -> float:
     return float(np.sqrt(mean @ information.covariance @ mean))
 
 
-def _overlaps(solution: Solution) -> Floats | None:
-    """Return each pair's mode matching; the mean stands for pairs that were not scanned."""
-    if "overlap" not in solution.model.parameters.place:
-        return None
-    matching, columns = (
-        solution.model.overlap.matching(solution.fit.state),
-        solution.matrix.shape[1] // solution.problem.internal,
-    )
-    total, count = np.zeros((2, columns, columns))
-    for block in solution.model.blocks:
-        if block.envelope:
-            total[block.inputs] += matching[block.pair]
-            count[block.inputs] += 1
-    total, count = total + total.T, count + count.T
-    overlaps = np.where(count > 0, total / count.clip(1), solution.gamma).clip(0, 1)
-    np.fill_diagonal(overlaps, 1.0)
-    return np.kron(overlaps, np.ones((solution.problem.internal,) * 2))
-
-
 def _loose_phases(result: Result, gauge: Gauge) -> tuple[tuple[int, int], ...]:
     matrix, sigma = result.matrix, result.matrix_sigma
     assert sigma is not None
     across = np.hypot(sigma.real * matrix.imag, sigma.imag * matrix.real)
     loose = gauge.zeros | (across > _LOOSE_PHASE_RAD * np.abs(matrix) ** 2)
     return tuple((result.outputs[row], result.inputs[column]) for row, column in np.argwhere(loose))
-
-
-def _moduli(solution: Solution) -> Moduli | None:
-    problem, known = solution.problem, np.isfinite(solution.problem.table)
-    if problem.ports == problem.measured:
-        return None
-    efficiency = np.ones((len(known), 1))
-    efficiency[problem.own_rows, 0] = np.exp(solution.fit.state["efficiency"])
-    values = np.where(known, balance(problem.table / efficiency)[0], np.nan)
-    own = np.ix_(problem.own_rows, [problem.measured.inputs.index(p) for p in problem.ports.inputs])
-    values[own] = np.abs(solution.matrix)
-    return Moduli(problem.measured.inputs, problem.measured.outputs, values)
-
-
-def _transmissions(solution: Solution, information: Information) -> dict[str, Any]:
-    """Return the ports' transmissions, relative to the best, with their error bars."""
-    if solution.counts is None or solution.problem.symmetry:
-        return {}
-    (term, found), logs = solution.counts, solution.fit.state["efficiency"]
-    covariance = information.covariance_of("efficiency")[0]
-
-    def relative(values: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        best = int(values.argmax())
-        weights = weights - weights[best]
-        total = np.einsum("ij,jk,ik->i", weights, covariance, weights) + variance + variance[best]
-        total[best] = 0
-        return values / values[best], values / values[best] * np.sqrt(total.clip(0))
-
-    out_of, out_sigma = relative(np.exp(logs), np.eye(len(logs)), np.zeros(len(logs)))
-    fields = {"output_transmission": out_of, "output_transmission_sigma": out_sigma}
-    lit, columns = term.lit(found), solution.matrix.shape[1]
-    rates, variance = np.zeros((2, columns))
-    for column in range(columns):
-        own = [
-            term.cells_of(n) for n, block in enumerate(term.blocks) if block.inputs == (column, -1)
-        ]
-        if not own:
-            return fields
-        cells = np.r_[tuple(own)]
-        points, first = np.unique(term.cells.point[cells], return_index=True)
-        sent, spent = lit[cells][first], np.concatenate([b.duration for b in term.blocks])[points]
-        rates[column] = max(sent.sum() / spent.sum(), 1e-300)
-        wander = np.sum((sent - rates[column] * spent) ** 2) / max(sent.sum(), 1e-150) ** 2
-        counted = term.dispersion[0] / max(term.counts[cells].sum(), 1)
-        variance[column] = max(counted, wander * len(sent) / max(len(sent) - 1, 1))
-    shares = (np.exp(logs)[:, None] * np.abs(solution.matrix) ** 2).T
-    shares /= shares.sum(axis=1, keepdims=True)
-    variance += solution.model.parameters.widths["coupling"] ** 2 * (shares**2).sum(axis=1)
-    into, into_sigma = relative(rates, shares, variance)
-    return fields | {"input_transmission": into, "input_transmission_sigma": into_sigma}
-
-
-def _scan_fits(solution: Solution, reference: bool) -> list[ScanFit]:
-    if solution.counts is None:
-        return []
-    (term, found), ports, fits = solution.counts, solution.problem.ports, []
-    brightness = term.lit(found)
-    for number, block in enumerate(term.blocks):
-        if not block.is_scan:
-            continue
-        curves, own = block.curves, term.cells_of(number)
-        expected, lit = np.full((2, *curves.seen.shape), np.nan)
-        expected[curves.seen], lit[curves.seen] = found.mean[own], brightness[own]
-        exposure = np.fmax.reduce(lit, axis=0) if block.brightness == "point" else curves.exposure
-        exposure = np.nan_to_num(exposure).clip(1e-12)
-        scanned = block.timing == "scanned"
-        fits.append(
-            ScanFit(
-                inputs=(ports.inputs[block.inputs[0]], ports.inputs[block.inputs[1]]),
-                outputs=np.array(ports.outputs)[block.outputs],
-                delay_fs=curves.delay_fs,
-                counts=np.where(curves.seen, curves.counts, np.nan),
-                expected=expected,
-                exposure=exposure / exposure.mean(),
-                zero_fs=float(
-                    solution.fit.state["zero"][block.pair] if scanned else (*block.loose_fs, 0)[0]
-                ),
-                reference=reference,
-            )
-        )
-    return fits

@@ -257,3 +257,11 @@ def test_what_fits_is_not_far_outside_its_error_bars(hardship):
         fitting += result.model_fits
         assert not result.model_fits or scenarios.miss(result, truth) < 5 * result.whole_error, seed
     assert fitting >= 9
+
+
+def test_another_unitary_of_the_same_moduli_is_not_overlooked():
+    """At γ = 0.15 some ten unitaries fit these counts, and the likeliest is not the true one."""
+    truth, counts = scenarios.hard_counts("one delay", 52, 5)
+    result = analyze(counts, bootstrap=0)
+    assert any("also allow" in warning for warning in result.warnings)
+    assert scenarios.miss(result, truth) < 3 * result.whole_error

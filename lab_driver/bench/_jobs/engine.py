@@ -94,7 +94,7 @@ def _quiet() -> Iterator[None]:
 class _Loop(asyncio.SelectorEventLoop):
     """An event loop that ignores what devices still report from their threads once it is closed."""
 
-    def call_soon_threadsafe(self, *args: Any, **kwargs: Any) -> Any:
+    def call_soon_threadsafe(self, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
         try:
             return super().call_soon_threadsafe(*args, **kwargs)
         except RuntimeError:

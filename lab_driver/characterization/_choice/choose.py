@@ -11,6 +11,7 @@ import numpy as np
 from lab_driver.characterization._choice import rivals
 from lab_driver.characterization._choice.evidence import tuned
 from lab_driver.characterization._choice.goodness import SUSPICIOUS, probability
+from lab_driver.characterization._choice.neighbours import with_neighbours
 from lab_driver.characterization._choice.outliers import without_outlier
 from lab_driver.characterization._choice.search import Search
 from lab_driver.characterization._choice.solution import Solution, assemble
@@ -146,6 +147,8 @@ class _Choice:
             solution = self.tune(search.first(self.strict.with_widths(self.generous)))
             if self.name != "unitary" and self._unusual(solution):
                 solution = self._reconsidered(solution, True)
+            other = with_neighbours(solution, search.rng)
+            solution = other if other.fit is solution.fit else self.tune(other)
         if moved := search.with_dips_checked(solution):
             solution = self.tune(search.again(moved) if search.plain else moved)
         return solution

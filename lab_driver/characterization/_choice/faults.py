@@ -178,8 +178,8 @@ def _drift(solution: Solution, found: Goodness) -> str | None:
     for first in scans[:: 1 if turns <= 64 else len(scans) // 4 + 1]:
         later = slice(first, scans[-1] + 1)
         own = information.of_blocks(later)[:turns]
-        score = np.bincount(place[later].ravel(), pulls[later].ravel(), parameters.shared)[:turns]
-        score = score - own @ unfinished
+        pull = np.bincount(place[later].ravel(), pulls[later].ravel(), parameters.shared)
+        score = pull[:turns] - own @ unfinished
         values, directions = np.linalg.eigh(own[:, :turns] - own @ information.covariance @ own.T)
         seen = values > 1e-4 * own.diagonal().mean()
         explained, count = np.sum((score @ directions[:, seen]) ** 2 / values[seen]), seen.sum()

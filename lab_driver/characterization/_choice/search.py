@@ -10,6 +10,7 @@ import numpy as np
 
 from lab_driver._types import Floats, Indices, Matrix
 from lab_driver.characterization._choice.goodness import SUSPICIOUS, probability
+from lab_driver.characterization._choice.neighbours import nearly_unitary
 from lab_driver.characterization._choice.solution import Solution, known_outputs
 from lab_driver.characterization._data.blocks import Block
 from lab_driver.characterization._data.problem import Problem
@@ -18,7 +19,7 @@ from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.optimizer import maximize
 from lab_driver.characterization._fit.parameters import State
 from lab_driver.characterization._transfer import beam, moduli, sweeps
-from lab_driver.optics import Estimate, haar_unitary, nearest_unitary
+from lab_driver.optics import Estimate, haar_unitary
 from lab_driver.optics._internal import deviance
 
 _SEEN_SIGMAS = 3.5
@@ -118,7 +119,7 @@ class Search:
         for cost, unitary in starts:
             if cost > 1.3 * starts[0][0] + 8 or len(fits) == (3 if len(unitary) <= 16 else 1):
                 break
-            if all(differ(unitary, other) for other in tried):
+            if all(_differ(unitary, other) for other in tried):
                 fits.append(self._climb(model, unitary, {}))
                 tried += [unitary, fits[-1].state["matrix"]]
         return Solution(self.problem, self.calibration, model, min(fits, key=lambda f: f.deviance))
@@ -137,7 +138,7 @@ class Search:
         """Climb from starts unlike those before, until ``patience`` of them bring nothing."""
         tried, waited = [end.state["matrix"] for end in ends], 0
         for matrix, known in starts:
-            if any(not differ(matrix, other) for other in tried):
+            if any(not _differ(matrix, other) for other in tried):
                 continue
             least = min((end.deviance for end in ends), default=np.inf)
             ends.append(self._climb(model, matrix, known, rounds=40))
@@ -188,7 +189,7 @@ class Search:
         elif rows == columns <= 8 and not self.plain:
             for _ in range(count):
                 phases = self.rng.uniform(-np.pi, np.pi, amplitude.shape)
-                yield _nearly_unitary(amplitude, phases), known
+                yield nearly_unitary(amplitude, phases), known
 
     def _depths(
         self, amplitude: Floats, efficiency: Floats, dips: list[tuple[Block, Dips]]
@@ -245,7 +246,7 @@ class Search:
                 (phases if attempt % 2 else phases.T)[redrawn] = rng.uniform(
                     -np.pi, np.pi, (redrawn.sum(), modes)
                 )
-                yield _nearly_unitary(self._amplitude, phases)
+                yield nearly_unitary(self._amplitude, phases)
 
     def again(self, solution: Solution) -> Solution:
         """Try other unitaries until the counts fit, or the same maximum keeps coming back."""
@@ -323,16 +324,9 @@ def _place_dips(model: Likelihood, fit: Fit, pairs: Indices) -> State:
     return fit.state | {"zero": zeros_fs}
 
 
-def differ(first: Matrix, second: Matrix) -> bool:
+def _differ(first: Matrix, second: Matrix) -> bool:
     """Return whether two matrices differ by more than port phases and conjugation."""
     row, column = divmod(int(np.abs(first).argmax()), first.shape[1])
     a, b = (u * np.outer(u[:, column], u[row]).conj() * u[row, column] for u in (first, second))
     distance = min(np.linalg.norm(a - b), np.linalg.norm(a - b.conj()))
     return bool(distance * np.sqrt(len(first)) > 0.25 * np.linalg.norm(a))
-
-
-def _nearly_unitary(amplitude: Floats, phases: Floats) -> Matrix:
-    for _ in range(20):
-        unitary = nearest_unitary(amplitude * np.exp(1j * phases))
-        phases = np.angle(unitary)
-    return unitary

@@ -39,9 +39,8 @@ class Statistical:
         symmetry = solution.problem.symmetry
         self.gauge = GroupGauge(matrix, floor, symmetry) if symmetry else Gauge(matrix, floor)
         self.changes = Changes(model, solution.fit.state, self.gauge, symmetry)
-        size = model.shaping_size
-        self.steps = square_root(self.information.covariance[:size, :size])
-        self.linear = self.changes.variances(self.steps)
+        self._shaping = slice(model.shaping_size)
+        self.linear = self.changes.variances(self.steps())
         self._offsets = [
             (
                 rival.probability,
@@ -58,6 +57,10 @@ class Statistical:
         ]
         self.variances = self.linear + self.rivals(0.0)
 
+    def steps(self) -> Floats:
+        """Return the `square_root` of the covariance of the parameters that shape the matrix."""
+        return square_root(self.information.covariance[self._shaping, self._shaping])
+
     def rivals(self, least: float) -> Matrix:
         """Return the variances that the rivals add, each with no less than this probability."""
         return sum((max(p, least) * offset for p, offset in self._offsets), 0 * self.linear)
@@ -67,7 +70,7 @@ class Statistical:
         place = solution.model.parameters.place
         if "loss" not in place:
             return self.variances[0]
-        turns = self.steps.copy()
+        turns = self.steps()
         turns[:, place["loss"]] = 0
         return self.changes.variances(turns)[0] + self.rivals(0.0)[0]
 
@@ -144,8 +147,9 @@ def whole_errors(solution: Solution, statistical: Statistical, rng: np.random.Ge
     shares = {}
     for name in widths:
         count = parameters.slices[name].size
-        probes = np.eye(count)
-        if count > _MOST_PROBES:
+        if count <= _MOST_PROBES:
+            probes = np.eye(count)
+        else:
             probes = rng.normal(size=(_MOST_PROBES, count)) / np.sqrt(_MOST_PROBES)
         pulls = np.zeros((len(probes), parameters.size))
         pulls[:, parameters.place[name]] = probes / widths[name]
