@@ -33,6 +33,8 @@ class HeaterBank(DriverDevice):
     limits_mw : ndarray
     hottest : list of PhaseShifter
         The one of each driver that has the highest voltage. Its signals are up to date.
+    is_alone : bool
+        Whether it is staged. The other heaters' signals are then out of date.
     """
 
     power_mw = Component(ArraySignal, value=np.zeros(0))
@@ -54,7 +56,7 @@ class HeaterBank(DriverDevice):
         self.limits_mw = 1000 * self._highest_v**2 / self._ohms
         drivers = np.array([id(heater.driver) for heater in heaters])
         self._by_driver = [np.flatnonzero(drivers == each) for each in set(drivers.tolist())]
-        self._is_alone = False
+        self.is_alone = False
         self._record()
 
     def voltages_for(self, power_mw: ArrayLike) -> np.ndarray:
@@ -85,7 +87,7 @@ class HeaterBank(DriverDevice):
         volts, settle_s = self.voltages_for(value), max(h.settle_s for h in self.heaters)
 
         def heat(cancel: threading.Event) -> None:
-            if not self._is_alone:
+            if not self.is_alone:
                 self._prepare()
             order = np.argsort(np.asarray(value) - self.power_mw.get()).tolist()
             milliamps, each_v = (1000 * volts / self._ohms).tolist(), volts.tolist()
@@ -121,18 +123,18 @@ class HeaterBank(DriverDevice):
         self.power_mw.put(powers := 1000 * volts**2 / self._ohms)
         self.total_mw.put(float(powers.sum()))
         self.hottest = [self.heaters[own[volts[own].argmax()]] for own in self._by_driver]
-        for heater in self.hottest if self._is_alone else self.heaters:
+        for heater in self.hottest if self.is_alone else self.heaters:
             heater._record(None)
 
     def stage(self) -> list[object]:
         """Take sole charge of the heaters."""
         self._prepare()
-        self._is_alone = True
+        self.is_alone = True
         return super().stage()
 
     def unstage(self) -> list[object]:
         """Give the heaters back, with their signals up to date."""
-        staged, was_alone, self._is_alone = super().unstage(), self._is_alone, False
+        staged, was_alone, self.is_alone = super().unstage(), self.is_alone, False
         if was_alone:
             self._record()
         return staged

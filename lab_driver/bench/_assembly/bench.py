@@ -53,6 +53,12 @@ class Bench:
         Its name.
     chip_file : path or None
         The learnt chip that `program` uses.
+
+    Examples
+    --------
+    >>> with Bench(simulated_bench(3)) as bench:
+    ...     print(bench.stages[0].name, bench.counter.name, bench.table.matrix.shape)
+    stage1 counter (3, 3)
     """
 
     def __init__(self, bench: BenchLike, *, protocol: ProtocolLike = "two-photon") -> None:
@@ -126,6 +132,10 @@ class Bench:
                 _mirror(bank.power_mw, partial(_apply_one, apply, bank, place))
         return bank
 
+    def _steady_heaters(self) -> Any:
+        bank = vars(self).get("heater_bank")
+        return steady_heaters(bank.hottest if bank and bank.is_alone else self._heaters.values())
+
     def heaters_of(self, bank: str) -> list[PhaseShifter]:
         """Return the heaters that a bank drives. No other instrument is opened for that."""
         programming = self.config.programming
@@ -188,7 +198,7 @@ class Bench:
         if not names:
             return None
         meter = PowerMeter([self.driver(name) for name in names], name="power_meter")
-        meter.guard = partial(steady_heaters, self._heaters.values())
+        meter.guard = self._steady_heaters
         self._cleanup.callback(_quietly, meter.stop)
         return meter
 
@@ -309,7 +319,7 @@ class Bench:
             return Spectrometer(driver, name=name, exposure_s=settings.exposure_s)
         if entry.kind in ("counter", "tagger"):
             counter = self._build_counter(entry, driver)
-            counter.guard = partial(steady_heaters, self._heaters.values())
+            counter.guard = self._steady_heaters
             return counter
         if entry.kind == "stage":
             role = settings.model_dump(include={"passes", "zero_mm", "limits_mm", "backlash_mm"})

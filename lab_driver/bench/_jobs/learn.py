@@ -8,7 +8,6 @@ from typing import Any
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
-from lab_driver.bench._assembly.heater_watch import steady_heaters
 from lab_driver.bench._jobs.characterize import (
     after_setting_plates,
     require_whole_wiring,
@@ -66,6 +65,18 @@ def learn(
         As for `lab_driver.chips.learn`. A resumed run keeps those that it began with.
     resume, salvage, callbacks, progress
         As for `characterize`.
+
+    Returns
+    -------
+    Learnt
+        The ``chip``, and the paths of its ``file`` and its ``report``.
+
+    Examples
+    --------
+    >>> file = write_bench_file("bench.toml", modes=2, programmable="clements")
+    >>> learnt = learn(file, "run")
+    >>> learnt.file.name, learnt.chip.held_out_rms < 0.01
+    ('chip.json', True)
     """
     before = job_to_resume(out, resume, "learn")
     choices = before.get("learn", {"readings": readings, "nonlinear": nonlinear, "seed": seed})
@@ -101,6 +112,13 @@ def calibrate(
 
     This is `learn`, whose chip is then cut down to a straight law for each heater and a zero for
     each plate. The chip is written too. The arguments are as for `characterize`.
+
+    Examples
+    --------
+    >>> file = write_bench_file("bench.toml", modes=2, programmable="clements")
+    >>> calibration, path = calibrate(file, "fringes")
+    >>> path.name, "c1_theta" in calibration.heaters
+    ('calibration.json', True)
     """
     before = job_to_resume(out, resume, "calibrate")
     with opened(bench) as lab:
@@ -141,14 +159,11 @@ def _learning(
             md=lab.metadata,
             **choices,
         )
-        guard, detector.guard = detector.guard, lambda: steady_heaters(bank.hottest if bank else ())
         try:
             chip, taken = run_into(store, lab, after_setting_plates(lab, plan), callbacks, progress)
         except LabDriverError as error:
             if table := getattr(error, "readings", None):
                 write_readings(table, *unused_paths(store.folder, "readings.csv"))
             raise
-        finally:
-            detector.guard = guard
         write_readings(taken, *unused_paths(store.folder, "readings.csv"))
         yield store_chip(chip, store.folder, taken, config.name or "chip"), taken
