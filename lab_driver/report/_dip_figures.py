@@ -41,7 +41,8 @@ def draw_visibilities(dips: Dips, axes: Axes | None = None) -> Figure:
         elif chosen.any():
             axes.errorbar(x, y, np.nan_to_num(sigma), fmt=".", color=colour, lw=0.7, label=label)
     if (shown & far).any():
-        axes.legend(frameon=False, fontsize=9, loc="upper left")
+        # Without its frame, the key would pass for one more point.
+        axes.legend(fontsize=9, loc="upper left")
     return figure_of(axes)
 
 

@@ -17,6 +17,7 @@ from lab_driver._caveats import part_in_words
 from lab_driver.characterization import Measurements, Result
 from lab_driver.formats._internal import PathLike, write_new_text
 from lab_driver.optics import Estimate, transfer_error
+from lab_driver.report import _words
 from lab_driver.report._charts import dip_chart
 from lab_driver.report._dip_figures import (
     LARGEST_SHOWN_ERROR,
@@ -56,6 +57,19 @@ def write_report(
         Labelled lines to show under the title.
     truth : ndarray, optional
         A simulation's hidden matrix at the result's ports, to score the result by.
+
+    Returns
+    -------
+    Path
+        The new HTML file, which needs no other file and no network.
+
+    Examples
+    --------
+    >>> from lab_driver import characterization, optics, simulators
+    >>> counts = simulators.simulate_counts(optics.haar_unitary(3, seed=0), seed=0)
+    >>> result = characterization.analyze(counts, bootstrap=0)
+    >>> write_report(result, "report.html", measurements=counts).name
+    'report.html'
     """
     dips = Dips.of(result, measurements)
     shown, spectra = shown_dips(dips), measurements.spectra if measurements else ()
@@ -94,7 +108,7 @@ def _template() -> jinja2.Template:
     source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.tests["known"] = lambda value: value is not None and bool(np.isfinite(value))
-    environment.globals |= {"concise": concise, "Estimate": Estimate}
+    environment.globals |= {"concise": concise, "Estimate": Estimate, "words": _words}
     return environment.from_string(source)
 
 

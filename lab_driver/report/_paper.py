@@ -15,8 +15,11 @@ from lab_driver.report._dip_figures import draw_curves, draw_spectra, draw_visib
 from lab_driver.report._dips import Dips
 from lab_driver.report._errors import invariant_error, polar_cells, polar_sigma
 from lab_driver.report._matrix_figures import draw_amplitudes, draw_phases, open_phases
+from lab_driver.report._words import flaw_in_words, gauge_in_words, p_in_words
 
-_LATEX_COLUMNS, _LATEX_ROWS = 5, 32
+_LATEX_ROWS = 32
+# In small type, on the 345 pt line of the article class less the column of names.
+_ROOM_PT, _CHARACTER_PT, _GAP_PT = 288, 4.5, 8
 _SHOWN_CURVES = 6
 _PAPERS = {
     "hom": "C. K. Hong, Z. Y. Ou and L. Mandel, Phys. Rev. Lett. 59, 2044 (1987).",
@@ -90,20 +93,38 @@ def matrix_csv(result: Result) -> str:
 
 def matrix_latex(result: Result) -> str:
     """Return tables of the amplitudes and the phases, cut to fit a page. They need no package."""
-    lines = [f"% Written by lab_driver {__version__}. Brackets hold one standard error."]
-    lines += ["% The model does not fit: this result should not be used."] * (not result.model_fits)
+    lines = [f"% Written by lab_driver {__version__}. Include it with \\input."]
+    if not result.model_fits:
+        lines += ["", r"\noindent\textbf{The model does not fit: do not use this result.}"]
     for name, cells in zip(("Amplitude", "Phase (rad)"), polar_cells(result), strict=True):
-        for top in range(0, len(result.outputs), _LATEX_ROWS):
-            for left in range(0, len(result.inputs), _LATEX_COLUMNS):
-                rows, columns = slice(top, top + _LATEX_ROWS), slice(left, left + _LATEX_COLUMNS)
+        column_pt = _CHARACTER_PT * max(len(cell) for row in cells for cell in row) + _GAP_PT
+        for rows in _even_parts(len(result.outputs), _LATEX_ROWS):
+            for columns in _even_parts(len(result.inputs), int(_ROOM_PT // column_pt)):
                 head = [name, *(f"in {port + 1}" for port in result.inputs[columns])]
-                lines += ["", r"\begin{tabular}{l" + "r" * (len(head) - 1) + "}", r"\hline"]
-                lines += [" & ".join(head) + r" \\", r"\hline"]
-                for port, row in zip(result.outputs[rows], cells[rows], strict=True):
-                    numbers = (f"${cell}$" for cell in row[columns])
-                    lines.append(" & ".join([f"out {port + 1}", *numbers]) + r" \\")
-                lines += [r"\hline", r"\end{tabular}"]
-    return "\n".join(lines) + "\n"
+                body = [
+                    [f"out {port + 1}", *("--" if c == "–" else f"${c}$" for c in row[columns])]
+                    for port, row in zip(result.outputs[rows], cells[rows], strict=True)
+                ]
+                lines += ["", *_tabular(head, body)]
+    note = r"Brackets hold one standard error of the last digits: $0.782(13)$ is $0.782\pm0.013$."
+    note += " A phase that the data do not fix is shown as $?$." * bool(result.undetermined_phases)
+    return "\n".join([*lines, "", rf"\noindent{{\small {note}\par}}"]) + "\n"
+
+
+def _even_parts(count: int, most: int) -> list[slice]:
+    parts = np.array_split(range(count), -(-count // max(most, 1)))
+    return [slice(part[0], part[-1] + 1) for part in parts]
+
+
+def _tabular(head: list[str], body: list[list[str]]) -> list[str]:
+    first, *others = (" & ".join(row) + r" \\" for row in [head, *body])
+    return [
+        rf"\begin{{center}}\small\setlength{{\tabcolsep}}{{{_GAP_PT // 2}pt}}",
+        r"\begin{tabular}{l" + "r" * (len(head) - 1) + "}",
+        *(r"\hline", first, r"\hline", *others, r"\hline"),
+        r"\end{tabular}",
+        r"\end{center}",
+    ]
 
 
 def methods_text(result: Result, measurements: Measurements | None, run: Mapping[str, Any]) -> str:
@@ -159,8 +180,8 @@ def _fitting(result: Result, data: Measurements | None) -> Iterator[str]:
     yield f"A {kind} transfer matrix was found {how}, with lab_driver {__version__}."
     yield f"The mode matching was γ = {result.gamma}."
     flaws = [f for f in result.model.flaws if not f.name.startswith(("zero of", "retardance of"))]
-    if found := [flaw.name.replace("_", " ") for flaw in flaws if flaw.found]:
-        yield f"The data also showed these imperfections: {', '.join(found)}."
+    if found := [flaw_in_words(flaw.name) for flaw in flaws if flaw.found]:
+        yield f"The data called for these further terms in the fit: {', '.join(found)}."
     dips = Dips.of(result, data)
     if (shown := shown_dips(dips)).any():
         rms = np.sqrt(np.mean((dips.measured - dips.fitted)[shown] ** 2))
@@ -168,7 +189,7 @@ def _fitting(result: Result, data: Measurements | None) -> Iterator[str]:
             f"Measured and fitted visibilities differ by {rms:.2g} rms, over {shown.sum()} dips"
             + ("." if shown.all() else f"; {np.sum(~shown)} more had too few counts.")
         )
-    chance = "" if result.p_value is None else f" (p = {result.p_value:.2g})"
+    chance = "" if result.p_value is None else f" ({p_in_words(result.p_value)})"
     if result.model_fits and (widened := result.model.scatter) >= 1.05:
         yield f"Unexplained scatter remains, for which the errors were widened {widened:.1f} times."
     else:
@@ -184,5 +205,5 @@ def _fitting(result: Result, data: Measurements | None) -> Iterator[str]:
     unseen = "each path" if result.internal > 1 else "each port and complex conjugation"
     yield (
         f"The data fix the matrix up to a complex factor on {unseen}; "
-        f"it is given with {result.gauge}."
+        f"the factors were chosen to make the {gauge_in_words(result.gauge)}."
     )

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -52,10 +53,30 @@ def test_tables_keep_ports_errors_and_doubts(cli):
     assert "does not fit" in cli("export", "part.json", "matrix.tex").err
     latex = Path("matrix.tex").read_text("utf-8")
     assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}") == 4
-    assert "$?$" in latex and "in 8" in latex and "does not fit" in latex
-    first = float(re.search(r"\$(0\.\d+)\(\d\d\)\$", latex)[1])
+    printed = re.sub(r"(?m)^%.*", "", latex)
+    assert "& $?$" in printed and "in 8" in printed and "does not fit" in printed
+    assert latex.isascii()
+    first = float(re.search(r"& \$(0\.\d+)\(\d\d\)\$", latex)[1])
     assert first == pytest.approx(abs(result.matrix[0, 0]), abs=1e-4)
     assert cli("export", "part.json", "figure.pdf").code == 0
+
+
+@pytest.mark.parametrize("sigma", [1e-2, 1e-4, 1e-7])
+def test_a_latex_table_is_no_wider_than_the_page(sigma):
+    from lab_driver.report._internal import matrix_latex
+
+    errors = np.full((12, 12), sigma * (1 + 1j))
+    result = replace(made_result(haar_unitary(12, 0)), matrix_sigma=errors, matrix_replicates=None)
+    # Computer Modern at 9 pt, as TeX measures it.
+    width_pt = dict.fromkeys("0123456789", 4.62) | {".": 2.57, "(": 3.6, ")": 3.6, "-": 7.19}
+    tables = re.findall(r"begin{tabular}(.*?)end{tabular}", matrix_latex(result), re.DOTALL)
+    entries = 0
+    for table in tables:
+        rows = [re.findall(r"\$(.*?)\$", row) for row in table.splitlines() if "$" in row]
+        columns = np.max([[sum(map(width_pt.get, cell)) for cell in row] for row in rows], axis=0)
+        assert 56 + sum(columns + 8) <= 345
+        entries += np.size(rows)
+    assert entries == 2 * 144
 
 
 def test_dip_and_spectrum_draw_what_they_read(cli):
