@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def compute(work: Callable[[], T]) -> MsgGenerator[T]:
-    """Run a long calculation on a thread, so that the RunEngine can still pause and abort."""
+    """Return what a long calculation gives. It runs on a thread, so the run can pause and abort."""
     future = in_background(work, "fit")
 
     async def finished() -> None:

@@ -98,6 +98,16 @@ def set_drives(
         The rotator of each plate.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, write_bench_file
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(write_bench_file("bench.toml", modes=2, programmable="clements"))
+    >>> RE(set_drives(lab.heater_bank, {"c1_theta": 20.0})).exit_status
+    'success'
+    >>> lab.close()
     """
     moves, session = moves_for(heaters, plates or {}, drive), Session()
     known = {*(plates or ()), *(each.name for each in getattr(heaters, "heaters", ()))}
@@ -157,6 +167,17 @@ def learn_chip(
         A run folder whose readings need not be taken again.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, write_bench_file
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(write_bench_file("bench.toml", modes=2, programmable="clements"))
+    >>> chip, readings = RE(learn_chip(lab.counter, lab.router, lab.heater_bank)).plan_result
+    >>> chip.held_out_rms < 0.01
+    True
+    >>> lab.close()
     """
     require_positive(dwell_s=dwell_s)
     plates, bank = plates or {}, [] if heaters is None else [heaters]

@@ -59,6 +59,17 @@ def set_elements(
         Degrees for a waveplate, and radians for a phase.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, write_bench_file
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(write_bench_file("bench.toml", modes=2, programmable="clements"))
+    >>> [phase_rad] = RE(set_elements([lab.actuators["c1_theta"]], [1.25])).plan_result
+    >>> round(phase_rad, 2)
+    1.25
+    >>> lab.close()
     """
     moves, session = checked_moves(actuators, settings), Session()
 
@@ -123,6 +134,23 @@ def calibrate_actuators(
         A run folder whose points need not be taken again.
     md : dict, optional
         Metadata for the start document.
+
+    Returns
+    -------
+    Calibration
+        The plan's result: each heater's offset and slope, and each plate's zero.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, write_bench_file
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(write_bench_file("bench.toml", modes=2, programmable="clements"))
+    >>> names, heaters = list(lab.actuators), list(lab.actuators.values())
+    >>> plan = calibrate_actuators(lab.counter, lab.router, heaters, names, "clements")
+    >>> "c1_theta" in RE(plan).plan_result.heaters
+    True
+    >>> lab.close()
     """
     require_positive(dwell_s=dwell_s)
     require_whole(5, points=points)

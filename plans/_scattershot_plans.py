@@ -81,6 +81,19 @@ def characterize_scattershot(
         A run folder whose points need not be taken again.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> from lab_driver.runs import Recording
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(3), protocol="scattershot")
+    >>> plan = characterize_scattershot(lab.counter, *lab.stages, lab.router, lab.spectrometer)
+    >>> _ = RE(plan, recording := Recording())
+    >>> recording.analyze(bootstrap=0).matrix.shape
+    (3, 3)
+    >>> lab.close()
     """
     arguments: dict[str, Any] = {"sweeps": sweeps, "dwell_s": dwell_s, "align_s": align_s}
     arguments |= {"search_range_fs": search_range_fs, "target_error": target_error}
@@ -138,6 +151,16 @@ def fly_tagger(tagger: Flyable, *, md: dict[str, Any] | None = None) -> MsgGener
     tagger : Flyable
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(3), protocol="scattershot")
+    >>> RE(fly_tagger(lab.counter)).exit_status
+    'success'
+    >>> lab.close()
     """
     if not isinstance(tagger, Flyable):
         raise InputError(f"the tagger must be a device that is Flyable; {tagger!r} is not")

@@ -47,6 +47,16 @@ def measure_spectra(
         How many sources there are.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(2))
+    >>> len(RE(measure_spectra(lab.spectrometer, lab.router)).plan_result)
+    2
+    >>> lab.close()
     """
     require_whole(1, sources=sources)
     session = Session(spectrometer=spectrometer, router=router)
@@ -84,6 +94,16 @@ def count_singles(
         The time of each count.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(2))
+    >>> RE(count_singles(lab.counter, lab.router, repetitions=3)).exit_status
+    'success'
+    >>> lab.close()
     """
     require_whole(1, repetitions=repetitions)
     require_positive(duration_s=duration_s)
@@ -137,6 +157,18 @@ def find_dip(
         times as far.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(2))
+    >>> devices = lab.counter, lab.stages[0], lab.router
+    >>> zero_fs = RE(find_dip(*devices, (0, 1), spectrometer=lab.spectrometer)).plan_result
+    >>> abs(zero_fs - lab.stages[0].position) < 1
+    True
+    >>> lab.close()
     """
     require_positive(dwell_s=dwell_s, search_range_fs=search_range_fs)
     route = _pair_route(inputs)
@@ -186,6 +218,17 @@ def scan_delay(
     points : int
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(2))
+    >>> devices = lab.counter, lab.stages[0], lab.router
+    >>> RE(scan_delay(*devices, (0, 1), spectrometer=lab.spectrometer, points=11)).exit_status
+    'success'
+    >>> lab.close()
     """
     check_scan(dwell_s, points, None)
     route = _pair_route(inputs)
@@ -234,6 +277,17 @@ def calibrate_gamma(
     points : int
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(2))
+    >>> devices = lab.counter, lab.stages[0], lab.router
+    >>> RE(calibrate_gamma(*devices, spectrometer=lab.spectrometer)).plan_result.value > 0.8
+    True
+    >>> lab.close()
     """
     from lab_driver.characterization import analyze
 

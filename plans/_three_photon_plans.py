@@ -63,6 +63,17 @@ def scan_three_photons(
     search_range_fs : float, optional
     resume_from : str, optional
     md : dict, optional
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(3), protocol="scattershot")
+    >>> plan = scan_three_photons(lab.counter, *lab.stages, lab.router, lab.spectrometer, points=3)
+    >>> RE(plan).exit_status
+    'success'
+    >>> lab.close()
     """
     arguments: dict[str, Any] = {"points": points, "dwell_s": dwell_s, "align_s": align_s}
     arguments |= {"search_dwell_s": search_dwell_s, "search_range_fs": search_range_fs}

@@ -88,6 +88,19 @@ def characterize_two_photon(
         A run folder whose points need not be taken again.
     md : dict, optional
         Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> from lab_driver.runs import Recording
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> lab = Bench(simulated_bench(2))
+    >>> plan = characterize_two_photon(lab.counter, lab.stages[0], lab.router, lab.spectrometer)
+    >>> _ = RE(plan, recording := Recording())
+    >>> recording.analyze(bootstrap=0).matrix.shape
+    (2, 2)
+    >>> lab.close()
     """
     check_scan(dwell_s, points, search_range_fs)
     require_whole(1, repetitions=repetitions)

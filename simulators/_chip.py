@@ -44,6 +44,12 @@ class SimulatedChip:
     slopes : ndarray, shape (heaters, heaters)
         Radians per mW. Change it, or ``offsets``, to break the chip or let it drift.
     reflectivities : ndarray, shape (cells, 2)
+
+    Examples
+    --------
+    >>> lab = SimulatedChip("clements", 3)
+    >>> lab.measure({"c1_theta": 20.0}, 0).shape
+    (3,)
     """
 
     def __init__(

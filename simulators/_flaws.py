@@ -114,6 +114,13 @@ def lossy_matrix(
 
     The ports' own losses are left out, and the mean power of a column is 1. Compare a result's
     ``matrix`` with it by `lab_driver.optics.transfer_error`.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import haar_unitary, transfer_error
+    >>> unitary = haar_unitary(4, seed=0)
+    >>> 0 < transfer_error(lossy_matrix(unitary, seed=0, flaws="ordinary"), unitary) < 0.1
+    True
     """
     sizes = Flaws.of(flaws, path_loss_db=path_loss_db, inner_loss=inner_loss)
     return sizes.lossy(square(unitary), seed)

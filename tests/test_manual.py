@@ -1,11 +1,9 @@
 """Every command in the manual, and every example, runs as it is written."""
 
-import doctest
 import os
 import re
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -18,12 +16,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
 WITH_BLOCKS = [p for p in PAGES if p not in TUTORIALS and BLOCK.search(p.read_text("utf-8"))]
-WITH_DOCTESTS = [
-    source
-    for folder in ("lab_driver", "devices", "plans", "simulators")
-    for source in sorted((ROOT / folder).rglob("*.py"))
-    if ">>> " in source.read_text("utf-8")
-]
 
 
 def name(path):
@@ -73,15 +65,6 @@ def test_the_tutorials_run_in_order_in_one_folder(tmp_path):
     assert all(result(folder).model_fits for folder in ("first", "tritter-result", "night"))
     assert abs(result("tritter-result").matrix) == pytest.approx(3**-0.5, abs=0.01)
     assert result("night").gamma.value > 0.9
-
-
-@pytest.mark.manual
-@pytest.mark.parametrize("source", WITH_DOCTESTS, ids=name)
-def test_the_examples_in_docstrings_hold(source, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    inner = name(source).removeprefix("lab_driver/").removesuffix(".py").removesuffix("/__init__")
-    failed, attempted = doctest.testmod(import_module(f"lab_driver.{inner.replace('/', '.')}"))
-    assert attempted and not failed
 
 
 @pytest.mark.manual

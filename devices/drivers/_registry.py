@@ -150,6 +150,18 @@ def open_driver(
         The driver's keys, as in a bench file.
     name
         What messages call the instrument.
+
+    Returns
+    -------
+    object
+        The driver. Close it when you are done.
+
+    Examples
+    --------
+    >>> from lab_driver.simulators.emulators import Server, make_emulator
+    >>> with Server(make_emulator("ell14"), "tcp") as server:
+    ...     mount = open_driver("rotator", "ell14", {"resource": server.resource})
+    ...     mount.close()
     """
     validate_settings(kind, driver, settings)
     name = name or driver

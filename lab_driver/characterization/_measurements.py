@@ -204,6 +204,18 @@ class Measurements:
     internal : int
         Modes on each path: 2 for polarization, and then all counts have their ``optics``.
         ``modes`` is paths × internal.
+
+    Examples
+    --------
+    A splitter, from its singles and the depth of its one dip:
+
+    >>> import numpy as np
+    >>> singles = Singles(0, np.array([[7000, 3000]])), Singles(1, np.array([[3000, 7000]]))
+    >>> pair = np.array([[0, 1]])
+    >>> dip = Visibilities(pair, pair, np.array([0.68]), np.array([0.01]))
+    >>> result = analyze(Measurements(2, singles, (), (), visibilities=dip), bootstrap=0)
+    >>> (abs(result.matrix) ** 2).round(1).tolist()
+    [[0.7, 0.3], [0.3, 0.7]]
     """
 
     modes: int

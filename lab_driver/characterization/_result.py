@@ -143,6 +143,19 @@ class Result:
     internal : int
         2 if waveplates have fixed the phase between H and V of every path, and told the matrix from
         its conjugate. Give it to `lab_driver.optics.align`, and to the distances there.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import haar_unitary
+    >>> from lab_driver.simulators import simulate_counts
+    >>> truth = haar_unitary(3, seed=0)
+    >>> result = analyze(simulate_counts(truth, seed=0), bootstrap=20)
+    >>> fidelity, lowest, highest = result.fidelity(truth)
+    >>> lowest > 0.999
+    True
+    >>> low, high = result.interval(lambda matrix: abs(matrix[1, 2]) ** 2)
+    >>> 0 < high - low < 0.01
+    True
     """
 
     unitary: NDArray[np.complex128] | None

@@ -109,7 +109,15 @@ def _as_estimate(value: Estimate | float) -> Estimate:
 
 
 def reflectivity_from_singles(counts: ArrayLike) -> Estimate:
-    """Return |U_11|² of a splitter from ``counts[output, input]``, whatever its port losses."""
+    """Return |U_11|² of a splitter from ``counts[output, input]``, whatever its port losses.
+
+    Examples
+    --------
+    The second detector is half as efficient here, which makes no difference.
+
+    >>> round(reflectivity_from_singles([[7000, 3000], [1500, 3500]]).value, 3)
+    0.7
+    """
     table = np.asarray(counts, dtype=float)
     if table.shape != (2, 2) or not (table > 0).all():
         raise InputError("a splitter's singles are 2 × 2 counts above zero")
@@ -131,6 +139,19 @@ def fit_dip(position: ArrayLike, counts: ArrayLike, envelope: Envelope | None = 
         Coincidences, each counted for the same time.
     envelope : Envelope, optional
         The dip's shape, which is stretched to fit. By default it is a Gaussian.
+
+    Returns
+    -------
+    DipFit
+        The visibility, and the centre and the width in the unit of ``position``, with error bars.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> delay_fs = np.linspace(-800, 800, 41)
+    >>> fit = fit_dip(delay_fs, np.round(1000 - 900 * 0.5 ** (delay_fs / 150) ** 2))
+    >>> round(fit.visibility.value, 2), round(fit.fwhm.value, -1)
+    (0.9, 300.0)
     """
     x, y = np.asarray(position, dtype=float), np.asarray(counts, dtype=float)
     if x.ndim != 1 or x.shape != y.shape or len(np.unique(x)) < 5:

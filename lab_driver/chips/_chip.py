@@ -86,6 +86,16 @@ class Chip:
     quality : Quality
     max_total_mw : float or None
         The most power that all heaters may have together.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import fidelity, haar_unitary
+    >>> from lab_driver.simulators import SimulatedChip
+    >>> chip = learn(SimulatedChip("clements", 3).measure, "clements", 3, max_power_mw=100)
+    >>> target = haar_unitary(3, seed=1)
+    >>> power_mw = chip.settings(target)
+    >>> fidelity(chip.matrix(power_mw), target) > 0.999, chip.predict(power_mw, 0).shape
+    (True, (3,))
     """
 
     layout: ChipLayout

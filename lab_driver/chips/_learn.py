@@ -129,6 +129,14 @@ def update(
         By default a tenth of those that the chip was learnt from.
     seed, progress
         As for `learn`.
+
+    Examples
+    --------
+    >>> from lab_driver.simulators import SimulatedChip
+    >>> lab = SimulatedChip("clements", 3)
+    >>> chip = learn(lab.measure, "clements", 3, max_power_mw=100)
+    >>> update(chip, lab.measure).held_out_rms < 0.01
+    True
     """
     if not isinstance(measure, Readings):
         return announce(_follow(Course(chip, readings, drifted=True, seed=seed), measure, progress))

@@ -57,6 +57,17 @@ def refine(
     Notes
     -----
     One run shows one matrix, so the gain is largest for targets near it.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import fidelity, haar_unitary, nearest_unitary
+    >>> from lab_driver.simulators import SimulatedChip, simulate_counts
+    >>> lab = SimulatedChip("clements", 3)
+    >>> chip = learn(lab.measure, "clements", 3, max_power_mw=100)
+    >>> drive = chip.settings(haar_unitary(3, seed=1))
+    >>> counts = simulate_counts(nearest_unitary(lab.matrix(drive)), seed=0)
+    >>> fidelity(refine(chip, counts, drive).matrix(drive), lab.matrix(drive)) > 0.999
+    True
     """
     return Refinement(chip, envelope).add(measurements, drive)
 

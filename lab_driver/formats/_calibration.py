@@ -32,12 +32,34 @@ def calibration_to_json(calibration: Calibration) -> dict[str, Any]:
 
 
 def save_calibration(calibration: Calibration, path: PathLike) -> Path:
-    """Write a new calibration file."""
+    """Write a new calibration file, and return its path. `load_calibration` reads it.
+
+    Examples
+    --------
+    >>> from lab_driver import bench
+    >>> file = bench.write_bench_file("bench.toml", modes=2, programmable="clements")
+    >>> save_calibration(bench.calibrate(file, "fringes")[0], "copy.json").name
+    'copy.json'
+    """
     return write_new_text(path, json.dumps(calibration_to_json(calibration), indent=1) + "\n")
 
 
 def load_calibration(path: PathLike) -> Calibration:
-    """Read what `save_calibration` wrote."""
+    """Read what `save_calibration` wrote.
+
+    Returns
+    -------
+    Calibration
+        Each heater's offset and slope, and each plate's zero.
+
+    Examples
+    --------
+    >>> from lab_driver import bench
+    >>> file = bench.write_bench_file("bench.toml", modes=2, programmable="clements")
+    >>> _ = bench.calibrate(file, "fringes")
+    >>> load_calibration("fringes/calibration.json").layout.modes
+    2
+    """
     content = read_json(path)
     check_version(path, content, CALIBRATION_FORMAT, CALIBRATION_VERSION)
     try:

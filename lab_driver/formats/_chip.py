@@ -42,7 +42,15 @@ def quality_to_json(quality: Quality) -> dict[str, Any]:
 
 
 def save_chip(chip: Chip, path: PathLike) -> Path:
-    """Write a new chip file, which keeps every digit, and return its path."""
+    """Write a new chip file with every digit, and return its path. `load_chip` reads it.
+
+    Examples
+    --------
+    >>> from lab_driver import chips, simulators
+    >>> lab = simulators.SimulatedChip("clements", 2)
+    >>> save_chip(chips.learn(lab.measure, "clements", 2, max_power_mw=100), "chip.json").name
+    'chip.json'
+    """
     actuators = [
         each._asdict() | {"limit": each.limit if math.isfinite(each.limit) else None}
         for each in chip.actuators
@@ -56,7 +64,21 @@ def save_chip(chip: Chip, path: PathLike) -> Path:
 
 
 def load_chip(path: PathLike) -> Chip:
-    """Read what `save_chip` or ``lab-driver learn`` wrote. A folder gives its latest chip."""
+    """Read what `save_chip` or ``lab-driver learn`` wrote. A folder gives its latest chip.
+
+    Returns
+    -------
+    Chip
+        Its ``settings`` gives the drives for a target.
+
+    Examples
+    --------
+    >>> from lab_driver import chips, simulators
+    >>> lab = simulators.SimulatedChip("clements", 2)
+    >>> _ = save_chip(chips.learn(lab.measure, "clements", 2, max_power_mw=100), "chip.json")
+    >>> load_chip("chip.json").layout.modes
+    2
+    """
     file = chip_file(path)
     content = read_json(file)
     if isinstance(content, dict) and content.get("format") == CALIBRATION_FORMAT:

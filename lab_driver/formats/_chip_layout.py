@@ -20,6 +20,19 @@ def read_chip_layout(path: PathLike) -> ChipLayout:
 
     A part has a ``kind`` and its ``modes``, counted from 1. A phase has the ``name`` of its heater,
     and a splitter may have a nominal ``reflectivity``.
+
+    Returns
+    -------
+    ChipLayout
+        For `lab_driver.chips.learn`. Its modes count from 0.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> parts = '{kind="phase", modes=[1], name="top"}, {kind="splitter", modes=[1, 2]}'
+    >>> _ = Path("layout.toml").write_text(f"modes = 2\\nparts = [{parts}]")
+    >>> [part.modes for part in read_chip_layout("layout.toml").parts]
+    [(0,), (0, 1)]
     """
     try:
         content = tomllib.loads(read_text(path))

@@ -33,7 +33,20 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
 
 
 def write_count_tables(measurements: Measurements, folder: PathLike) -> Path:
-    """Write the CSV files that `read_count_tables` reads; none for what was not measured."""
+    """Write the CSV files that `read_count_tables` reads; none for what was not measured.
+
+    Returns
+    -------
+    Path
+        The new folder. Ports count from 1 in its files.
+
+    Examples
+    --------
+    >>> from lab_driver.simulators import simulate_counts
+    >>> folder = write_count_tables(simulate_counts(read_matrix("haar:3:1"), seed=0), "tables")
+    >>> read_count_tables(folder).modes
+    3
+    """
     if measurements.internal > 1:
         raise InputError("count tables cannot say how the waveplates stood; export to .nxs instead")
     with new_files(folder) as scratch:

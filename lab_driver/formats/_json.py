@@ -68,7 +68,20 @@ def comparison_to_json(comparison: Any) -> dict[str, Any]:
 
 
 def save_result(result: Result, path: PathLike) -> Path:
-    """Write a result, with its replicates and fitted curves, to a new JSON file."""
+    """Write a result, with its replicates and fitted curves, to a new JSON file.
+
+    Returns
+    -------
+    Path
+        The new file, which `load_result` reads.
+
+    Examples
+    --------
+    >>> from lab_driver import characterization, simulators
+    >>> counts = simulators.simulate_counts(read_matrix("haar:3:1"), seed=0)
+    >>> save_result(characterization.analyze(counts, bootstrap=0), "result.json").name
+    'result.json'
+    """
     content = {"format": RESULT_FORMAT, "version": RESULT_VERSION} | result_to_json(result)
     twice = {"matrix_replicates"} if _same(result.matrix_replicates, result.replicates) else set()
     with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="\n") as file:

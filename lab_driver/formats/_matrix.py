@@ -157,6 +157,16 @@ def write_matrix(matrix: ArrayLike, path: PathLike, **others: Any) -> Path:
     """Write a new ``.npy``, ``.mat`` or ``.csv`` file. Only ``.mat`` holds the ``others`` too.
 
     There the matrix is called ``unitary``, or ``matrix`` if one of the others takes that name.
+
+    Returns
+    -------
+    Path
+        The new file, which `read_matrix` reads.
+
+    Examples
+    --------
+    >>> read_matrix(write_matrix([[0.8, 0.6j], [0.6j, 0.8]], "splitter.csv")).tolist()
+    [[(0.8+0j), 0.6j], [0.6j, (0.8+0j)]]
     """
     values, suffix = np.asarray(matrix, dtype=complex), Path(path).suffix.lower()
     if suffix not in (".npy", ".mat", ".csv"):

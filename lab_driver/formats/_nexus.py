@@ -30,7 +30,19 @@ _RESULT_FIELDS = (
 def write_nexus(
     path: PathLike, measurements: Measurements | None = None, result: Result | None = None
 ) -> Path:
-    """Write counts, a result or both to a new NeXus/HDF5 file. Ports count from 1 there."""
+    """Write counts, a result or both to a new NeXus/HDF5 file. Ports count from 1 there.
+
+    Returns
+    -------
+    Path
+        The new file. Writing it needs the extra ``hdf5``.
+
+    Examples
+    --------
+    >>> from lab_driver.simulators import simulate_counts
+    >>> write_nexus("counts.nxs", simulate_counts(read_matrix("haar:3:1"), seed=0)).name
+    'counts.nxs'
+    """
     try:
         import h5py
     except ImportError:

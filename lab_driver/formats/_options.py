@@ -54,6 +54,14 @@ class ReadOptions:
         part, all real parts before all imaginary ones, or not at all.
     from_line : int, optional
         Where to begin, in a file that holds several tables.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("tags.csv").write_text("channel,time\\n1,0\\n2,4\\n")
+    >>> [(times_ps, channels)] = read_tags("tags.csv", options=ReadOptions(time_unit="ns"))
+    >>> times_ps.tolist()
+    [0, 4000]
     """
 
     encoding: str | None = None

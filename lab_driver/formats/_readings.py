@@ -25,6 +25,20 @@ def read_readings(path: PathLike, *, options: ReadOptions = DEFAULTS) -> Reading
 
     The columns are ``input``; one for each heater, ending in ``_mw``, ``_v``, ``_ma`` or
     ``_current``, or for each plate in ``_deg``; and ``output_1``, ``output_2``, ….
+
+    Returns
+    -------
+    Readings
+        With a row for each reading. Its inputs count from 0.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> rows = ["input,top_mw,output_1,output_2", "1,0,0.9,0.1", "2,20,0.4,0.6"]
+    >>> _ = Path("readings.csv").write_text("\\n".join(rows))
+    >>> readings = read_readings("readings.csv")
+    >>> readings.inputs.tolist(), readings.drives.tolist()
+    ([0, 1], [[0.0], [20.0]])
     """
     file = Path(path) / "readings.csv" if Path(path).is_dir() else path
     table = Table(file, options, max_bytes=2000 * MEGABYTE)
@@ -65,7 +79,17 @@ def read_readings(path: PathLike, *, options: ReadOptions = DEFAULTS) -> Reading
 
 
 def write_readings(readings: Readings, path: PathLike) -> Path:
-    """Write the new file that `read_readings` reads, and return its path."""
+    """Write the new file that `read_readings` reads, and return its path.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lab_driver.chips import Actuator, Readings
+    >>> heaters, power_mw = (Actuator("top", "mw"),), np.array([[0.0], [20.0]])
+    >>> readings = Readings(heaters, power_mw, np.array([0, 1]), np.array([[9, 1], [4, 6]]))
+    >>> write_readings(readings, "readings.csv").read_text().splitlines()[0]
+    'input,top_mw,output_1,output_2'
+    """
     header = ["input", *(each.column for each in readings.actuators)]
     header += [f"output_{port + 1}" for port in range(readings.modes)]
     rows = zip(readings.inputs.tolist(), readings.drives, readings.outputs, strict=True)

@@ -186,6 +186,15 @@ def distribution(
         the scale of the matrix, nor on the inputs' losses.
     max_seconds : float
         A larger job is refused at once.
+
+    Examples
+    --------
+    Two identical photons leave an even splitter together.
+
+    >>> splitter = [[0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]]
+    >>> chances = distribution(splitter, [0, 1])
+    >>> round(chances[2, 0], 6), round(chances[1, 1], 6)
+    (0.5, 0.0)
     """
     photons = Photons(unitary, inputs, gram, input_transmission, output_transmission, all_arrive)
     terms = photons.terms(outputs)
@@ -227,7 +236,25 @@ def probability(
     all_arrive: bool = False,
     max_seconds: float = MAX_SECONDS,
 ) -> float:
-    """Return one entry of `distribution`, at far less cost than all of them."""
+    """Return one entry of `distribution`, at far less cost than all of them.
+
+    Parameters
+    ----------
+    outcome : sequence of int
+        The number of photons in each output.
+    unitary, inputs, gram, outputs, input_transmission, output_transmission
+        As for `distribution`.
+    clicks, all_arrive, max_seconds
+        As for `distribution`.
+
+    Examples
+    --------
+    Photons that do not overlap leave an even splitter apart half of the time.
+
+    >>> splitter = [[0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]]
+    >>> round(probability(splitter, [0, 1], [1, 1], gram=[[1, 0], [0, 1]]), 6)
+    0.5
+    """
     photons = Photons(unitary, inputs, gram, input_transmission, output_transmission, all_arrive)
     terms, count = photons.terms(outputs), len(photons.gram)
     counts = as_outcome(outcome, len(terms) - 1)

@@ -45,6 +45,26 @@ def gram_matrix(
 
     A photon is φ(ω) = f(ω) exp(iωτ). The mode matching γ scales a two-photon dip, and so puts √γ
     on each overlap.
+
+    Parameters
+    ----------
+    spectra : sequence of Spectrum
+        One for each photon.
+    delays_fs : array_like, shape (photons,), optional
+        By default they arrive together.
+    gamma : float
+
+    Returns
+    -------
+    ndarray, shape (photons, photons)
+        Complex, with 1 on the diagonal.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import Spectrum
+    >>> gram = gram_matrix([Spectrum.gaussian(780, 3)] * 2, gamma=0.81)
+    >>> abs(gram).round(3).tolist()
+    [[1.0, 0.9], [0.9, 1.0]]
     """
     delays = np.zeros(len(spectra)) if delays_fs is None else np.asarray(delays_fs, dtype=float)
     if delays.shape != (len(spectra),) or not np.isfinite(delays).all():

@@ -60,7 +60,21 @@ def _class_sums(matrix: Matrix, members: Indices, types: Indices, grown: Indices
 def immanant(
     matrix: ArrayLike, partition: Iterable[int], *, max_seconds: float = MAX_SECONDS
 ) -> complex:
-    """Return Σ_σ χ(σ) Π_i matrix[i, σ(i)], where χ is the partition's character of S_n."""
+    """Return Σ_σ χ(σ) Π_i matrix[i, σ(i)], where χ is the partition's character of S_n.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (n, n)
+    partition : sequence of int
+        Of n. ``(n,)`` gives the permanent, and ``(1,) * n`` the determinant.
+    max_seconds : float
+        A larger job is refused at once.
+
+    Examples
+    --------
+    >>> [round(immanant([[1, 2], [3, 4]], shape).real, 6) for shape in [(2,), (1, 1)]]
+    [10.0, -2.0]
+    """
     values, shape = as_matrix(matrix, "the matrix"), as_partition(partition)
     size = len(values)
     if sum(shape) != size:

@@ -69,6 +69,11 @@ def permanent(matrix: ArrayLike, *, threads: int = 1, max_seconds: float = MAX_S
     """Return the permanent of a square matrix; that of the empty matrix is 1.
 
     The result does not depend on ``threads``. A job beyond ``max_seconds`` is refused at once.
+
+    Examples
+    --------
+    >>> permanent([[1, 2], [3, 4]]).real
+    10.0
     """
     values = as_matrix(matrix, "the matrix")
     size = len(values)

@@ -259,6 +259,19 @@ def landscape(
 
     The arguments are those of `predict`. ``points`` delays, over two dip widths on each side, are
     added to ``delays_fs``.
+
+    Returns
+    -------
+    Landscape
+        Its ``probability`` has the shape (points,) for two photons, and otherwise (points, points).
+
+    Examples
+    --------
+    >>> from lab_driver.optics import Spectrum
+    >>> splitter = [[0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]]
+    >>> dip = landscape(splitter, [0, 1], [1, 1], [Spectrum.gaussian(780, 3)], points=3)
+    >>> dip.probability.round(2).tolist()
+    [0.5, 0.0, 0.5]
     """
     photons = len(inputs)
     if photons < 2 or points < 2:

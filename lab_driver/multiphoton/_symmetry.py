@@ -43,6 +43,19 @@ def symmetry_parts(
     """Return what each irrep of S_n adds to the probability of an outcome with all n photons.
 
     Identical photons have only the part ``(n,)``, which is the squared permanent.
+
+    Returns
+    -------
+    dict
+        A probability for each partition of n. Their sum is that of `probability`, whose arguments
+        these are.
+
+    Examples
+    --------
+    >>> splitter = [[0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]]
+    >>> parts = symmetry_parts(splitter, [0, 1], [1, 1], gram=[[1, 0], [0, 1]])
+    >>> round(parts[2,], 6), round(parts[1, 1], 6)
+    (0.0, 0.5)
     """
     photons = Photons(unitary, inputs, gram)
     counts, count = as_outcome(outcome, len(photons.amplitudes)), len(photons.gram)
@@ -69,6 +82,12 @@ def three_photon_rate(matrix: ArrayLike, overlap: float) -> float:
 
     ``matrix`` is the 3 × 3 part of ``U[output, input]``, and ``overlap`` is |⟨φ_1|φ_2⟩|². The
     determinant does not enter (de Guise, Tan, Poulin and Sanders, Phys. Rev. A 89, 063819).
+
+    Examples
+    --------
+    >>> from lab_driver.formats import read_matrix
+    >>> round(three_photon_rate(read_matrix("fourier:3"), overlap=1), 3)
+    0.333
     """
     values = as_matrix(matrix, "the matrix")
     if len(values) != 3 or not 0 <= overlap <= 1:

@@ -30,6 +30,21 @@ def compare(
         matrix file, or a name such as ``"fourier:4"``.
     reading : ReadOptions
         Settles what a matrix file leaves open.
+
+    Returns
+    -------
+    Difference
+        Its ``fidelity`` is 1 for the same device, and ``differs`` says whether the two are
+        farther apart than their error bars allow.
+
+    Examples
+    --------
+    >>> from lab_driver.characterization import analyze
+    >>> from lab_driver.formats import read_matrix
+    >>> from lab_driver.simulators import simulate_counts
+    >>> result = analyze(simulate_counts(read_matrix("haar:3:1"), seed=0), bootstrap=0)
+    >>> compare(result, "haar:3:1").fidelity > 0.999, compare(result, "fourier:3").differs
+    (True, True)
     """
     a, b = _load(first, reading), _load(second, reading)
     if not isinstance(a, Result):

@@ -198,6 +198,18 @@ def count_files(
         The files share a clock, and are counted as one stream. The result then has one entry.
     channel_offset : int
         With ``merge``, added once to the second file's channels, twice to the third's, and so on.
+
+    Returns
+    -------
+    list of FileCounts
+        One for each file, in order. Its ``tally`` holds the singles, pairs and patterns.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("tags.csv").write_text("channel,time_ps\\n1,0\\n2,400\\n1,9000\\n")
+    >>> count_files(["tags.csv"], window_ps=1000)[0].tally.pairs.tolist()
+    [[0, 1], [1, 0]]
     """
     if shift_ps is not None:
         whole_ps(shift_ps, "the shift", 2 * (window_ps or 0) + 1)

@@ -50,7 +50,20 @@ class MeasuredDip:
 
 
 def load_dip(run: PathLike) -> MeasuredDip:
-    """Read a run of `lab_driver.bench.hom` again, and fit its dip."""
+    """Read a run of `lab_driver.bench.hom` again, and fit its dip.
+
+    Returns
+    -------
+    MeasuredDip
+        Its ``fit`` has the visibility, and the centre and the width in fs.
+
+    Examples
+    --------
+    >>> from lab_driver.bench import hom, simulated_bench
+    >>> _ = hom(simulated_bench(2), "dip", points=21)
+    >>> load_dip("dip").outputs
+    (0, 1)
+    """
     recording = load_run(run)
     if recording is None or recording.about["protocol"] != HOM:
         raise InputError(f"{run}: is not a run of the command hom; try `analyze {run}`")

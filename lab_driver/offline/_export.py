@@ -33,6 +33,17 @@ def export(
     with its errors; ``.md`` and ``.txt`` are a methods paragraph; and a name without an extension
     is a folder of count tables. With ``paper``, the target is a folder for all that a paper needs.
     ``salvage`` uses every intact line of a damaged run.
+
+    Returns
+    -------
+    Path
+        The new file or folder. Nothing is overwritten.
+
+    Examples
+    --------
+    >>> from lab_driver.bench import demo
+    >>> export(demo(2, out="run").run, "matrix.tex").name
+    'matrix.tex'
     """
     suffix, only_result = Path(target).suffix.lower(), Path(source).is_file()
     if paper or suffix in PAPER_SUFFIXES:

@@ -49,6 +49,19 @@ def learn_table(
     reading : ReadOptions
     progress, **choices
         As for `lab_driver.chips.learn`.
+
+    Returns
+    -------
+    Learnt
+        The ``chip``, and the paths of its ``file`` and its ``report``.
+
+    Examples
+    --------
+    >>> from lab_driver import bench
+    >>> file = bench.write_bench_file("bench.toml", modes=2, programmable="clements")
+    >>> _ = bench.learn(file, "run")
+    >>> learn_table("run/readings.csv", "again").chip.layout.scheme
+    'clements'
     """
     refuse_file(out)
     readings = read_readings(table, options=reading)

@@ -59,7 +59,15 @@ class RunSummary:
 
 
 def list_runs(folder: PathLike) -> list[RunSummary]:
-    """Return the runs and results in a folder and up to three levels below it, newest first."""
+    """Return the runs and results in a folder and up to three levels below it, newest first.
+
+    Examples
+    --------
+    >>> from lab_driver.bench import demo
+    >>> _ = demo(2, out="week/monday")
+    >>> [(run.name, run.state, run.verdict) for run in list_runs("week")]
+    [('monday', 'finished', 'fits')]
+    """
     root = Path(folder)
     if not root.is_dir():
         raise InputError(f"{folder}: no such folder of runs")

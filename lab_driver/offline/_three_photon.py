@@ -29,6 +29,22 @@ def compare_three_photons(
 
     With a folder ``out``, this writes ``comparison.json`` and a figure, whose path it returns. The
     mode matching comes from the run's two-fold counts, unless ``gamma`` is given.
+
+    Returns
+    -------
+    comparison : Comparison
+        Its ``model_fits`` says whether the three-fold counts agree with the matrix.
+    picture : Path or None
+        The figure, if ``out`` is given.
+
+    Examples
+    --------
+    >>> from lab_driver.bench import Bench, measure_three_photons, simulated_bench
+    >>> with Bench(simulated_bench(3), protocol="scattershot") as bench:
+    ...     run, truth = measure_three_photons(bench, "three", points=3), bench.table.matrix
+    >>> comparison, _ = compare_three_photons(run, truth)
+    >>> comparison.model_fits
+    True
     """
     if (recording := load_run(run, salvage=salvage)) is None:
         raise InputError(f"{run}: is not a run")

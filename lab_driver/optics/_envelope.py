@@ -29,6 +29,11 @@ class Envelope:
     peak : float
         The overlap at zero delay.
     fwhm_fs : float
+
+    Examples
+    --------
+    >>> Envelope.gaussian(fwhm_fs=300)([0, 150]).round(2).tolist()
+    [1.0, 0.5]
     """
 
     def __init__(self, delay_fs: ArrayLike, overlap: ArrayLike) -> None:

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value and its standard error, which is None where none was computed."""
+    """A value and its standard error, which is None where none was computed.
+
+    Examples
+    --------
+    >>> gamma = Estimate(0.94862, 0.00104)
+    >>> print(gamma, gamma.concise())
+    0.9486 ± 0.0010 0.9486(10)
+    """
 
     value: float
     sigma: float | None = None

@@ -11,14 +11,31 @@ from lab_driver.errors import InputError
 
 
 def haar_unitary(modes: int, seed: int | np.random.Generator) -> Matrix:
-    """Return a unitary drawn from the Haar measure."""
+    """Return a unitary drawn from the Haar measure.
+
+    Returns
+    -------
+    ndarray, shape (modes, modes)
+        Every unitary is equally likely, and the same seed gives the same one.
+
+    Examples
+    --------
+    >>> (abs(haar_unitary(3, seed=0)) ** 2).sum(axis=0).round(6).tolist()
+    [1.0, 1.0, 1.0]
+    """
     rng = np.random.default_rng(seed)
     q, r = np.linalg.qr(rng.normal(size=(modes, modes)) + 1j * rng.normal(size=(modes, modes)))
     return q * np.exp(1j * np.angle(np.diag(r)))
 
 
 def nearest_unitary(matrix: ArrayLike) -> Matrix:
-    """Return the unitary nearest to a square matrix in the Frobenius norm."""
+    """Return the unitary nearest to a square matrix in the Frobenius norm.
+
+    Examples
+    --------
+    >>> nearest_unitary([[0.4, 0.3], [0.3, -0.4]]).real.round(3).tolist()
+    [[0.8, 0.6], [0.6, -0.8]]
+    """
     left, _, right = np.linalg.svd(np.asarray(matrix, dtype=complex))
     return left @ right
 
@@ -113,6 +130,11 @@ def fix_gauge(unitary: ArrayLike) -> Matrix:
     """Return the matrix with a real, non-negative first row and column, and Im U_22 >= 0.
 
     Where zeros leave that undefined, the largest other entries take their place.
+
+    Examples
+    --------
+    >>> fix_gauge([[0.8, 0.6j], [0.6j, 0.8]]).real.round(3).tolist()
+    [[0.8, 0.6], [0.6, -0.8]]
     """
     return Gauge(unitary).unitary
 
@@ -124,6 +146,17 @@ def align(
 
     ``internal=2`` is for a result measured through waveplates: both polarizations of a path share
     one phase, and nothing is conjugated. The distances and the fidelity take it too.
+
+    Returns
+    -------
+    ndarray, shape (outputs, inputs)
+        It can be subtracted from ``reference``, entry by entry.
+
+    Examples
+    --------
+    >>> unitary = haar_unitary(3, seed=0)
+    >>> bool(abs(align(unitary * [1, 1j, 1], unitary) - unitary).max() < 1e-6)
+    True
     """
     matrix, target = np.asarray(unitary, dtype=complex), np.asarray(reference, dtype=complex)
     if matrix.shape != target.shape or matrix.ndim != 2:
@@ -255,6 +288,17 @@ def rescale(matrix: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> Ma
     """Return ``matrix`` with the complex port factors, and conjugation, nearest to ``reference``.
 
     Counts see neither the loss nor the phase at a port, so this is how lossy matrices compare.
+
+    Returns
+    -------
+    ndarray, shape (outputs, inputs)
+        It can be subtracted from ``reference``, entry by entry.
+
+    Examples
+    --------
+    >>> unitary = haar_unitary(3, seed=0)
+    >>> bool(abs(rescale(unitary * [1, 0.5j, 1], unitary) - unitary).max() < 1e-6)
+    True
     """
     target = np.asarray(reference, dtype=complex)
     found = []

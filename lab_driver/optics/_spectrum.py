@@ -27,6 +27,12 @@ class Spectrum:
         Vacuum wavelengths in any order. They are stored rising.
     intensity : array_like
         Linear, on any scale. Noise may make some values negative.
+
+    Examples
+    --------
+    >>> line = Spectrum.gaussian(centre_nm=780, fwhm_nm=3)
+    >>> round(line.centre_nm, 1), round(line.fwhm_nm, 1)
+    (780.0, 3.0)
     """
 
     wavelength_nm: NDArray[np.float64]

@@ -30,6 +30,14 @@ def write_chip_report(
     """Write a new report of a chip: its faults, crosstalk and splitters, and return its path.
 
     With the ``readings`` that it was learnt from, each actuator's fringe is shown with the fit.
+
+    Examples
+    --------
+    >>> from lab_driver import chips, simulators
+    >>> lab = simulators.SimulatedChip("clements", 2)
+    >>> chip = chips.learn(lab.measure, "clements", 2, max_power_mw=100)
+    >>> write_chip_report(chip, "chip.html").name
+    'chip.html'
     """
     source = resources.files(__package__).joinpath("chip.html.jinja").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

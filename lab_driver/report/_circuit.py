@@ -13,7 +13,14 @@ _INK = "#333333"
 
 
 def draw_circuit(circuit: Circuit) -> Figure:
-    """Return a figure of the elements. A large circuit shows only how much each cell mixes."""
+    """Return a figure of the elements. A large circuit shows only how much each cell mixes.
+
+    Examples
+    --------
+    >>> from lab_driver.decomposition import decompose
+    >>> from lab_driver.optics import haar_unitary
+    >>> draw_circuit(decompose(haar_unitary(3, seed=0), "clements")).savefig("circuit.png")
+    """
     if 3 * len(circuit.layout.cells) + len(circuit.values) > _MOST_LABELLED_PARTS:
         return _overview(circuit)
     paths = circuit.layout.paths

@@ -9,7 +9,15 @@ _DELAYS = {"xlabel": "delay of photon 1 (fs)", "ylabel": "delay of photon 2 (fs)
 
 
 def draw_landscape(landscape: Landscape) -> Figure:
-    """Return a figure of a predicted dip, or of a landscape over two delays."""
+    """Return a figure of a predicted dip, or of a landscape over two delays.
+
+    Examples
+    --------
+    >>> from lab_driver.multiphoton import landscape
+    >>> from lab_driver.optics import Spectrum, haar_unitary
+    >>> dip = landscape(haar_unitary(2, seed=0), [0, 1], [1, 1], [Spectrum.gaussian(780, 3)])
+    >>> draw_landscape(dip).savefig("dip.png")
+    """
     figure = Figure(figsize=(6, 4.8), layout="constrained")
     axes, axis = figure.add_subplot(), landscape.delay_fs
     axes.set_title(f"photons in each output: {' '.join(map(str, landscape.outcome))}")
@@ -24,7 +32,16 @@ def draw_landscape(landscape: Landscape) -> Figure:
 
 
 def draw_comparison(comparison: Comparison) -> Figure:
-    """Return a figure of the outputs that vary most, counted and predicted, and of all counts."""
+    """Return a figure of the outputs that vary most, counted and predicted, and of all counts.
+
+    Examples
+    --------
+    >>> from lab_driver import bench
+    >>> with bench.Bench(bench.simulated_bench(3), protocol="scattershot") as lab:
+    ...     run, truth = bench.measure_three_photons(lab, "three", points=3), lab.table.matrix
+    >>> comparison, _ = bench.compare_three_photons(run, truth)
+    >>> draw_comparison(comparison).savefig("comparison.png")
+    """
     counts, expected = comparison.counts, comparison.expected
     column = int(np.argmax(expected.var(axis=0) / expected.mean(axis=0).clip(1e-9)))
     first, second = (comparison.delays_fs[:, :2] - comparison.delays_fs[:, 2:]).T

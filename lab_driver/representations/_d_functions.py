@@ -64,6 +64,12 @@ def d_function(
     """Return one entry of a D-matrix, from two boson states alone.
 
     ``row`` and ``column`` are Gelfand-Tsetlin patterns, and any square matrix is taken.
+
+    Examples
+    --------
+    >>> both_in_first = patterns((2,), 2)[0]
+    >>> round(d_function([[0.8, 0.6], [-0.6, 0.8]], both_in_first, both_in_first).real, 6)
+    0.64
     """
     matrix = np.asarray(unitary, dtype=complex)
     if matrix.shape != (len(row), len(row)) or not np.isfinite(matrix).all():
@@ -98,7 +104,14 @@ class _Gaussian:
 
 
 def d_polynomial(row: Rows, column: Rows, chain: Sequence[int] | None = None) -> Any:
-    """Return a D-function as an exact SymPy polynomial in the symbols ``U_1_1``, ``U_1_2``, ..."""
+    """Return a D-function as an exact SymPy polynomial in the symbols ``U_1_1``, ``U_1_2``, ...
+
+    Examples
+    --------
+    >>> both_in_first = patterns((2,), 2)[0]
+    >>> d_polynomial(both_in_first, both_in_first)
+    U_1_1**2
+    """
     try:
         import sympy
     except ImportError:

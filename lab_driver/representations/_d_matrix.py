@@ -82,6 +82,17 @@ def d_matrix(
 
     Rows and columns are in the order of `patterns`, and D(UV) = D(U) D(V). ``chain`` is as for
     `canonical_states`.
+
+    Returns
+    -------
+    ndarray, shape (dimension, dimension)
+        A unitary, whose size is the irrep's `dimension`.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import haar_unitary
+    >>> d_matrix(haar_unitary(3, seed=0), (2, 1)).shape
+    (8, 8)
     """
     work = np.array(unitary, dtype=complex)
     if work.ndim != 2 or work.shape[0] != work.shape[1] or not work.size:

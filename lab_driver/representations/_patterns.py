@@ -23,7 +23,13 @@ def top_row(partition: Iterable[int], modes: int) -> tuple[int, ...]:
 
 
 def dimension(partition: Iterable[int], modes: int) -> int:
-    """Return the dimension of an irrep of U(modes), by Weyl's formula."""
+    """Return the dimension of an irrep of U(modes), by Weyl's formula.
+
+    Examples
+    --------
+    >>> dimension((2, 1), 3)
+    8
+    """
     row = top_row(partition, modes)
     pairs = [(i, j) for i in range(modes) if row[i] for j in range(i + 1, modes)]
     return math.prod(row[i] - row[j] + j - i for i, j in pairs) // math.prod(
@@ -32,7 +38,13 @@ def dimension(partition: Iterable[int], modes: int) -> int:
 
 
 def patterns(partition: Iterable[int], modes: int) -> list[Pattern]:
-    """Return the patterns of an irrep in the order of the canonical basis: highest weight first."""
+    """Return the patterns of an irrep in the order of the canonical basis: highest weight first.
+
+    Examples
+    --------
+    >>> patterns((1,), 2)
+    [((1, 0), (1,)), ((1, 0), (0,))]
+    """
     row = top_row(partition, modes)
     if (size := dimension(row, modes)) > MAX_DIMENSION:
         raise InputError(
@@ -63,6 +75,12 @@ def as_pattern(rows: Sequence[Sequence[int]]) -> Pattern:
 
 
 def weight(pattern: Sequence[Sequence[int]]) -> tuple[int, ...]:
-    """Return the number of photons that a pattern's state has in each mode, along its chain."""
+    """Return the number of photons that a pattern's state has in each mode, along its chain.
+
+    Examples
+    --------
+    >>> [weight(each) for each in patterns((2,), 2)]
+    [(2, 0), (1, 1), (0, 2)]
+    """
     totals = [0, *(sum(row) for row in reversed(pattern))]
     return tuple(after - before for before, after in itertools.pairwise(totals))

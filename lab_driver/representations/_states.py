@@ -66,6 +66,11 @@ def basis_sets(partition: Iterable[int], modes: int) -> dict[Weight, list[BosonS
     """Return states that span each weight of an irrep, found from the highest-weight state.
 
     A weight is given as the number of photons in each mode.
+
+    Examples
+    --------
+    >>> len(basis_sets((2, 1), 3)[1, 1, 1])
+    2
     """
     sets = _search(_start(partition, modes), modes)
     return {weight: [BosonState(state) for state in states] for weight, states in sets.items()}
@@ -126,6 +131,11 @@ def canonical_states(
     modes : int
     chain : sequence of int, optional
         The subgroup U(k) acts on the first k modes listed. By default they are in order.
+
+    Examples
+    --------
+    >>> len(canonical_states((2, 1), 3))
+    8
     """
     found = sorted(_reduce(_start(partition, modes), modes), key=lambda item: item[0], reverse=True)
     return [_finished(state, pattern, chain) for pattern, state in found]
@@ -134,7 +144,13 @@ def canonical_states(
 def canonical_state(
     pattern: Sequence[Sequence[int]], chain: Sequence[int] | None = None
 ) -> BosonState:
-    """Return one canonical state, without building the rest of its irrep."""
+    """Return one canonical state, without building the rest of its irrep.
+
+    Examples
+    --------
+    >>> canonical_state(patterns((2, 1), 3)[2]).pattern == patterns((2, 1), 3)[2]
+    True
+    """
     rows = as_pattern(pattern)
     return _finished(_lowered_to(rows), rows, chain)
 

@@ -19,7 +19,13 @@ def as_partition(parts: Iterable[int]) -> Partition:
 
 
 def partitions(total: int) -> list[Partition]:
-    """Return every partition of a number, from ``(total,)`` to ``(1, ..., 1)``."""
+    """Return every partition of a number, from ``(total,)`` to ``(1, ..., 1)``.
+
+    Examples
+    --------
+    >>> partitions(3)
+    [(3,), (2, 1), (1, 1, 1)]
+    """
     return list(_partitions(total, total))
 
 
@@ -32,7 +38,13 @@ def _partitions(total: int, largest: int) -> tuple[Partition, ...]:
 
 
 def character(partition: Iterable[int], cycle_type: Iterable[int]) -> int:
-    """Return the character of an irrep of S_n on the permutations with these cycle lengths."""
+    """Return the character of an irrep of S_n on the permutations with these cycle lengths.
+
+    Examples
+    --------
+    >>> character((2, 1), (1, 1, 1)), character((2, 1), (3,))
+    (2, -1)
+    """
     shape, cycles = as_partition(partition), as_partition(sorted(cycle_type, reverse=True))
     if sum(shape) != sum(cycles):
         raise InputError(f"{shape} and the cycle type {cycles} must partition the same number")

@@ -36,6 +36,12 @@ def load_measurements(
 
     ``options`` settle what count tables leave open. ``salvage`` uses every intact line of a
     damaged run.
+
+    Examples
+    --------
+    >>> from lab_driver.bench import demo
+    >>> [scan.inputs for scan in load_measurements(demo(2, out="run").run).scans]
+    [(0, 1)]
     """
     from lab_driver.formats import read_count_tables
 

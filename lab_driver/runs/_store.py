@@ -47,6 +47,15 @@ class RunStore:
     folder : Path
     part : int
         1 for a new run, and one more each time that it is resumed.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine, plans
+    >>> from lab_driver.bench import Bench, simulated_bench
+    >>> with Bench(simulated_bench(2)) as bench, RunStore("run") as store:
+    ...     _ = RunEngine()(plans.count([bench.counter]), store)
+    >>> [name for name, document in read_documents("run")]
+    ['start', 'descriptor', 'event', 'stop']
     """
 
     def __init__(
@@ -177,6 +186,14 @@ def read_documents(folder: PathLike, *, salvage: bool = False) -> Iterator[tuple
 
     Give them to any Bluesky callback to replay the run. A damaged run is refused, unless
     ``salvage`` asks for its intact lines.
+
+    Examples
+    --------
+    >>> from lab_driver.bench import rates, simulated_bench
+    >>> rates(simulated_bench(2), lambda counted: None, duration_s=0.2, out="run")
+    >>> names = [name for name, document in read_documents("run")]
+    >>> names[0], names[-1]
+    ('start', 'stop')
     """
     read_manifest(folder)
     for file in log_files(Path(folder)):

@@ -44,6 +44,19 @@ def compare_three_folds(
 
     The run's own two-fold counts give the zeros of delay, the dips' width, and each pair's mode
     matching unless ``gamma`` is given. A result may be lossy, or hold only some of the ports.
+
+    Returns
+    -------
+    Comparison
+        Its ``model_fits`` says whether the three-fold counts agree with the matrix.
+
+    Examples
+    --------
+    >>> from lab_driver.bench import Bench, measure_three_photons, simulated_bench
+    >>> with Bench(simulated_bench(3), protocol="scattershot") as bench:
+    ...     run, truth = measure_three_photons(bench, "three", points=3), bench.table.matrix
+    >>> compare_three_folds(Recording.replay(read_documents(run)), truth).model_fits
+    True
     """
     about, rng = recording.about, np.random.default_rng(seed)
     if about["protocol"] != "three-photon":

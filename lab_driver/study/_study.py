@@ -131,6 +131,17 @@ def run_study(
         processes. All give the same result.
     progress : callable, optional
         Called as ``progress(label, done, total)``.
+
+    Returns
+    -------
+    Study
+        Each method's errors, with a row for each value and a column for each trial.
+
+    Examples
+    --------
+    >>> study = run_study("counts", trials=1, modes=3, values=[1e4], workers=1)
+    >>> study.frobenius_error["joint"].shape
+    (1, 1)
     """
     if kind not in _METHODS:
         raise InputError(f"a study varies counts or gamma, not {kind!r}")

@@ -66,6 +66,15 @@ class PatternCounter:
     max_disorder_ps : int
         A tag may be this much earlier than one before it: 1 ms by default. Beyond that it is
         refused.
+
+    Examples
+    --------
+    >>> counter = PatternCounter(window_ps=1000)
+    >>> counter.feed([0, 400], [1, 2])
+    >>> counter.feed([9000], [1])
+    >>> tally = counter.finish()
+    >>> tally.singles.tolist(), tally.pairs.tolist()
+    ([2, 1], [[0, 1], [1, 0]])
     """
 
     def __init__(
@@ -264,7 +273,21 @@ def count_patterns(
     delays_ps: Mapping[int, int] | None = None,
     max_disorder_ps: int = MAX_DISORDER_PS,
 ) -> Mapping[tuple[int, ...], int]:
-    """Return how often each set of channels shares a window. See `PatternCounter` and `Tally`."""
+    """Return how often each set of channels shares a window. See `PatternCounter` and `Tally`.
+
+    Parameters
+    ----------
+    times_ps, channels : array_like of int, shape (tags,)
+        When each click came, and on which channel.
+    window_ps : int
+    delays_ps, max_disorder_ps
+        As for `PatternCounter`.
+
+    Examples
+    --------
+    >>> dict(count_patterns([0, 400, 9000], [1, 2, 1], window_ps=1000))
+    {(1,): 1, (1, 2): 1}
+    """
     counter = PatternCounter(window_ps, delays_ps=delays_ps, max_disorder_ps=max_disorder_ps)
     counter.feed(times_ps, channels)
     return counter.finish().patterns

@@ -24,6 +24,24 @@ def delay_histogram(
     """Return bin edges from -range_ps up, and how often ``stop`` follows ``start`` by that much.
 
     Every pair of tags counts. A bin holds its lower edge.
+
+    Parameters
+    ----------
+    times_ps, channels : array_like of int, shape (tags,)
+    start, stop : int
+        Two channels.
+    range_ps, bin_ps : int
+
+    Returns
+    -------
+    edges_ps : ndarray, shape (bins + 1,)
+    counts : ndarray, shape (bins,)
+
+    Examples
+    --------
+    >>> edges_ps, counts = delay_histogram([0, 400], [1, 2], 1, 2, range_ps=1000, bin_ps=500)
+    >>> int(edges_ps[counts.argmax()])
+    0
     """
     times, names = as_tags(times_ps, channels)
     reach, width = whole_ps(range_ps, "range_ps", 1), whole_ps(bin_ps, "bin_ps", 1)
@@ -64,7 +82,27 @@ class Alignment:
 
 
 def find_delays(times_ps: ArrayLike, channels: ArrayLike, range_ps: int = 100_000) -> Alignment:
-    """Find the cable delays, up to ``range_ps`` apart, and a good window, from correlated tags."""
+    """Find the cable delays, up to ``range_ps`` apart, and a good window, from correlated tags.
+
+    Parameters
+    ----------
+    times_ps, channels : array_like of int, shape (tags,)
+    range_ps : int
+
+    Returns
+    -------
+    Alignment
+        Its ``delays_ps`` are to be added to each channel's tags.
+
+    Examples
+    --------
+    Channel 2 is 5 ns late here.
+
+    >>> import numpy as np
+    >>> times_ps = (10**7 * np.arange(1000)[:, None] + [0, 5000]).ravel()
+    >>> round(find_delays(times_ps, [1, 2] * 1000).delays_ps[2], -2)
+    -5000
+    """
     times, names = as_tags(times_ps, channels)
     known = np.unique(names).tolist()
     if len(known) > MAX_CHANNELS:
@@ -140,6 +178,18 @@ def accidentals(
     """Return each pair's counts in a window that is shifted away from the true coincidences.
 
     The k-th channel is delayed by k shifts. For a pulsed pump, make the shift whole periods.
+
+    Parameters
+    ----------
+    times_ps, channels, window_ps, delays_ps
+        As for `count_patterns`.
+    shift_ps : int
+        It must be well above the window.
+
+    Examples
+    --------
+    >>> accidentals([0, 400, 50_000], [1, 2, 1], window_ps=1000, shift_ps=50_000)
+    {(1, 2): 1}
     """
     times, names = as_tags(times_ps, channels)
     known, shift = np.unique(names).tolist(), whole_ps(shift_ps, "shift_ps", 2 * window_ps + 1)

@@ -38,6 +38,13 @@ def create_app(
     """Return the viewer as an ASGI application, for a server that listens on ``host``.
 
     The parameters are those of `serve`, except that no token is made up.
+
+    Examples
+    --------
+    >>> from starlette.testclient import TestClient
+    >>> with TestClient(create_app("."), base_url="http://127.0.0.1") as browser:
+    ...     print(browser.get("/").status_code)
+    200
     """
     access, pages = Access(host, token, names), Pages(Path(folder))
 

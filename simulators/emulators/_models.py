@@ -82,6 +82,12 @@ def make_emulator(model: str, *, speedup: float = 1.0, seed: int = 0, **keys: An
     seed : int
     **keys
         Those of the driver that describe the instrument, such as ``stage`` or ``address``.
+
+    Examples
+    --------
+    >>> with Server(make_emulator("ell14"), "tcp") as server:
+    ...     print(server.resource.startswith("TCPIP"))
+    True
     """
     if model not in MODELS:
         raise InputError(f"there is no wire emulator of {model!r}; {suggest(model, MODELS)}")

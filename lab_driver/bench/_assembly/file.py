@@ -29,7 +29,18 @@ _CAUSES = {
 
 
 def load_bench(bench: BenchLike) -> BenchConfig:
-    """Validate a bench file, or a mapping with the same content. No instrument is touched."""
+    """Validate a bench file, or a mapping with the same content. No instrument is touched.
+
+    Returns
+    -------
+    BenchConfig
+        An attribute for each key and section, with the defaults filled in.
+
+    Examples
+    --------
+    >>> load_bench(write_bench_file("bench.toml", modes=3)).modes
+    3
+    """
     if isinstance(bench, BenchConfig):
         return bench
     if isinstance(bench, Mapping):

@@ -21,6 +21,16 @@ def write_bench_file(
 
     ``programmable`` adds the actuators of an interferometer of that scheme. ``internal=2`` adds the
     waveplates that prepare and analyse two polarizations on each path.
+
+    Returns
+    -------
+    Path
+        The new file. One that exists is never overwritten.
+
+    Examples
+    --------
+    >>> write_bench_file("bench.toml", modes=3).name
+    'bench.toml'
     """
     from lab_driver.bench._assembly.config import MAX_MODES
 

@@ -54,6 +54,13 @@ def rates(
     duration_s : float, optional
     out : path, optional
         A run folder for the counts. By default they are not stored.
+
+    Examples
+    --------
+    >>> seen = []
+    >>> rates(simulated_bench(2), seen.append, interval_s=0.05, duration_s=0.1)
+    >>> len(seen)
+    2
     """
     require_positive(interval_s=interval_s, duration_s=duration_s)
     with opened(bench) as lab, ExitStack() as stack:
@@ -76,6 +83,16 @@ def move(bench: Bench | BenchLike, name: str, value: float, *, relative: bool = 
     """Move a stage in fs or a rotator in degrees, to a value or by it, and return where it is.
 
     A target beyond the limits is refused before anything moves.
+
+    Returns
+    -------
+    float
+        The position that is read back, in fs or degrees.
+
+    Examples
+    --------
+    >>> round(move(simulated_bench(2), "stage1", 250.0))
+    250
     """
     with opened(bench) as lab:
         axis = lab.axis(name)
@@ -120,6 +137,17 @@ def hom(
         Whether to count each input alone too, which `lab_driver.offline.analyze` needs.
     callbacks, progress
         As for `characterize`.
+
+    Returns
+    -------
+    MeasuredDip
+        Its ``fit`` has the visibility, and the centre and the width in fs.
+
+    Examples
+    --------
+    >>> dip = hom(simulated_bench(2), "dip", inputs="ref", points=21)
+    >>> dip.fit.visibility.value > 0.8
+    True
     """
     with opened(bench) as lab:
         config, own = lab.config, lab.config.measurement

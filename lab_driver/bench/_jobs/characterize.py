@@ -66,6 +66,18 @@ def characterize(
         Bluesky callbacks, which get each document after it is stored.
     progress : callable, optional
         Called as ``progress(label, done, total)``.
+
+    Returns
+    -------
+    Outcome
+        Its ``result`` holds the matrix with its errors, ``run`` is the folder, and ``report`` is
+        the HTML file in it.
+
+    Examples
+    --------
+    >>> outcome = characterize(simulated_bench(2), "run")
+    >>> outcome.result.matrix.shape, outcome.result.model_fits, outcome.report.name
+    ((2, 2), True, 'report.html')
     """
     goals = {"target_error": target_error, "time_budget_s": time_budget_s}
     require_positive(**goals)

@@ -49,7 +49,18 @@ class Finding:
 
 
 def check(bench: BenchLike, *, protocol: ProtocolLike = "two-photon") -> list[Finding]:
-    """Validate a bench file, reach every instrument, and say what to do about each problem."""
+    """Validate a bench file, reach every instrument, and say what to do about each problem.
+
+    Returns
+    -------
+    list of Finding
+        One for each instrument. Its ``problem`` is empty if the instrument is ready.
+
+    Examples
+    --------
+    >>> [each.name for each in check(simulated_bench(3)) if each.problem]
+    []
+    """
     with Bench(bench, protocol=protocol) as opened:
         config = opened.config
         if config.programming is None:

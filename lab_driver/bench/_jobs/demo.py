@@ -58,6 +58,18 @@ def demo(
         Spectrometer exports that the simulated sources take their spectra from.
     out, callbacks, progress
         As for `characterize`.
+
+    Returns
+    -------
+    Outcome
+        As from `characterize`, with the hidden matrix in ``truth``.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import transfer_error
+    >>> outcome = demo(3, out="demo")
+    >>> transfer_error(outcome.result.matrix, outcome.truth) < 0.05
+    True
     """
     sections: dict[str, Any] = {"simulation": {"seed": seed, "spectra": [str(s) for s in spectra]}}
     if flaws != "none":

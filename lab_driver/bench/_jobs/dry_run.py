@@ -60,7 +60,19 @@ def dry_run(
     target_error: float | None = None,
     time_budget_s: float | None = None,
 ) -> Forecast:
-    """Check that the routes exist and the scans fit the stages, and estimate the duration."""
+    """Check that the routes exist and the scans fit the stages, and estimate the duration.
+
+    Returns
+    -------
+    Forecast
+        The number of points, and the time of the counting and of the whole run, in seconds.
+
+    Examples
+    --------
+    >>> forecast = dry_run(simulated_bench(4))
+    >>> forecast.duration_s >= forecast.counting_s > 0
+    True
+    """
     require_positive(target_error=target_error, time_budget_s=time_budget_s)
     with Bench(bench, protocol=protocol) as opened:
         config, warnings = opened.config, []

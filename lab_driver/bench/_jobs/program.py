@@ -133,6 +133,19 @@ def program(
         Go on with the run in ``out``: rounds that were finished are not measured again.
     salvage, callbacks, progress
         As for `characterize`.
+
+    Returns
+    -------
+    Programmed
+        The settings, the run folder, and the result of each verification.
+
+    Examples
+    --------
+    >>> from lab_driver.optics import haar_unitary
+    >>> file = write_bench_file("bench.toml", modes=2, programmable="clements")
+    >>> done = program(file, haar_unitary(2, seed=1), "run")
+    >>> "c1_theta" in done.settings
+    True
     """
     callbacks, before = list(callbacks), job_to_resume(out, resume, "program")
     verify, refine = verify or before.get("verify", False), refine or before.get("refine", 0)

@@ -42,6 +42,16 @@ def off(bench: Bench | BenchLike) -> BenchState:
     """Stop every axis, shut off the sources and turn every heater off. Nothing else moves.
 
     An instrument that cannot be reached is named in the outcome, and holds up no other.
+
+    Returns
+    -------
+    BenchState
+        Each instrument's state in words, and its problem if it could not be made safe.
+
+    Examples
+    --------
+    >>> off(simulated_bench(2)).problems
+    {}
     """
     with opened(bench) as lab:
         return make_safe(lab, lab.config.instruments(), heaters_off=True)

@@ -51,6 +51,11 @@ def measure_three_photons(
         As for `lab_driver.plans.scan_three_photons`. A resumed run keeps its own.
     out, resume, salvage, callbacks, progress
         As for `characterize`.
+
+    Examples
+    --------
+    >>> measure_three_photons(simulated_bench(3), "three", points=3).name
+    'three'
     """
     require_duration(dwell_s=dwell_s)
     ports = None if inputs is None else list(inputs)

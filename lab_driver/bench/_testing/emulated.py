@@ -41,6 +41,11 @@ def wired_bench(
 
     Its sources are dim enough for their tags to cross a wire quickly. Each keyword is a section of
     the file, whose keys are added to that section's. ``internal`` is as for `simulated_bench`.
+
+    Examples
+    --------
+    >>> wired_bench(2)["stages"][0]["driver"]
+    'kdc101'
     """
     ports = (f"COM{number}" for number in range(1, 200))
 
@@ -92,6 +97,12 @@ class EmulatedBench:
         By instrument, such as ``"stage1"``. Each has ``inject(fault, after=0, times=1)``.
     table : OpticalTable
         The hidden truth.
+
+    Examples
+    --------
+    >>> with EmulatedBench(wired_bench(2)) as emulated:
+    ...     print(emulated.table.matrix.shape, "stage1" in emulated.emulators)
+    (2, 2) True
     """
 
     def __init__(

@@ -11,6 +11,12 @@ def simulated_bench(modes: int, *, internal: int = 1, **sections: Any) -> dict[s
     Each keyword is a section of the file, such as ``simulation={"seed": 3}``. Its keys are added to
     that section's. With ``internal=2`` each path holds two polarizations, with two quarter-wave
     plates before it, and two and a polarizing splitter behind it.
+
+    Examples
+    --------
+    >>> content = simulated_bench(3, simulation={"flaws": "ordinary"})
+    >>> content["modes"], content["counter"]
+    (3, {'driver': 'simulated'})
     """
     content: dict[str, Any] = {
         "modes": modes,
