@@ -63,12 +63,13 @@ def bulk():
 
 
 def fourier():
-    miss, ideal = (
-        real_devices.fourier(DEVICES / "fourier_4x4", model=m)[1] for m in ("auto", "unitary")
+    miss, lossy, ideal = (
+        real_devices.fourier(DEVICES / "fourier_4x4", model=m)[1]
+        for m in ("auto", "lossy", "unitary")
     )
     return (
-        f"The fitted visibilities are within {miss:.4f} rms, and those of a unitary within "
-        f"{ideal:.4f}."
+        f"The fitted visibilities are within {miss:.4f} rms. With `--model lossy` that is "
+        f"{lossy:.4f}, and with `--model unitary` {ideal:.4f}."
     )
 
 

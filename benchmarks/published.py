@@ -1,4 +1,4 @@
-"""The two published figures at 1000 trials, beside the authors' own tables."""
+"""The two published figures, beside the authors' own tables."""
 
 import sys
 
@@ -26,7 +26,7 @@ def cell(errors):
 
 
 def section(kind, spectrum):
-    study = run_study(kind, trials=1000, spectra=[spectrum])
+    study = run_study(kind, trials=500, spectra=[spectrum])
     study._figure().savefig(_harness.PAGES / f"published-{kind}.png", dpi=90)
     columns = {}
     for method, errors in study.trace_distance.items():
@@ -49,7 +49,7 @@ if __name__ == "__main__":
     _harness.publish(
         __file__,
         "The published figures",
-        "Both figures of Dhand, Khalid, Lu and Sanders (arXiv:1508.00283), at 1000 Haar matrices "
+        "Both figures of Dhand, Khalid, Lu and Sanders (arXiv:1508.00283), at 500 Haar matrices "
         "of 4 ports a point, with their filter 3 for both photons and their trace distance. "
         "Each cell is mean / median / share of trials above 0.1. The authors' columns are computed "
         "from the tables in their repository, ishdhand/Simulation-of-characterization-procedure.",

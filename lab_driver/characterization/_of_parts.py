@@ -29,9 +29,9 @@ class MeasuredParts:
             validate(each)
         if self._internal == 1:
             free = fit_all(measurements, Envelopes(measurements, envelope, adapt=True), "auto")[0]
-            ports, self._free = free.problem.ports, None if free.problem.symmetry else free
+            ports, self._free = free.problem.ports, free
             self._matrix, self._ports = free.matrix, np.ix_(ports.outputs, ports.inputs)
-        if self._free is None:
+        else:
             # Counts between waveplates enter through their matrix, with one error bar for it all.
             result = analyze(measurements, bootstrap=0, envelope=envelope)
             self._matrix, self._ports = result.matrix, np.ix_(result.outputs, result.inputs)
