@@ -30,6 +30,7 @@ def arguments(function):
         + f"@{place}" * (each.kind != each.KEYWORD_ONLY)
         + "?" * (each.default is not each.empty)
         for place, each in enumerate(parameters)
+        if not each.name.startswith("_")
     ]
 
 

@@ -51,6 +51,11 @@ def workbook_rows(path: PathLike, options: ReadOptions) -> Iterator[tuple[int, l
         with damage_reported(path, "xlsx workbook"):
             with zipfile.ZipFile(stream) as archive:
                 check_unpacked_size(path, sum(part.file_size for part in archive.infolist()))
+                if "[Content_Types].xml" not in archive.namelist():
+                    raise InputError(
+                        f"{path}: is an archive, such as .zip or .npz, and no table; unpack it, or "
+                        "save its numbers as text"
+                    )
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
             rows = _rows(path, _choose_sheet(path, book.worksheets, options), options)
         while True:

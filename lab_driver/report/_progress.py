@@ -27,4 +27,5 @@ def draw_progress(figure: Figure, measurements: Measurements, result: Result | N
     draw_phases(result, phases)
     for axes in (amplitudes, phases):
         axes.set_box_aspect(1)
-    figure.suptitle(f"γ = {result.gamma}, error {result.whole_error or 0:.2g}")
+    error = "" if result.whole_error is None else f", error {result.whole_error:.2g}"
+    figure.suptitle(f"γ = {result.gamma}{error}")

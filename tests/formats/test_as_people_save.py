@@ -192,3 +192,9 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
         file.truncate(60_000_000)
     with pytest.raises(InputError, match="limit of 50 MB"):
         formats.read_spectrum(tmp_path / "huge.csv")
+
+
+def test_another_archive_is_not_taken_for_a_damaged_workbook(tmp_path):
+    np.savez(tmp_path / "spectrum.npz", counts=np.arange(20))
+    with pytest.raises(InputError, match="is an archive"):
+        formats.read_spectrum(tmp_path / "spectrum.npz")
