@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,14 @@ from lab_driver.devices._phase_shifter import PhaseShifter, settle
 from lab_driver.devices._signals import ArraySignal, NumberSignal
 from lab_driver.devices._worker import SPARE_TIME_S, DriverDevice
 from lab_driver.errors import InputError
+
+
+class _Powers(ArraySignal):
+    def read(self) -> dict[str, Any]:
+        """Return a list: checking an event formats its data, which is slow for a long array."""
+        reading = super().read()
+        reading[self.name]["value"] = self.get().tolist()
+        return reading
 
 
 class HeaterBank(DriverDevice):
@@ -37,7 +46,7 @@ class HeaterBank(DriverDevice):
         Whether it is staged. The other heaters' signals are then out of date.
     """
 
-    power_mw = Component(ArraySignal, value=np.zeros(0))
+    power_mw = Component(_Powers, value=np.zeros(0))
     total_mw = Component(NumberSignal, value=0.0, kind="hinted")
 
     egu = "mW"

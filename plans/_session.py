@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 from bluesky.protocols import Movable, Readable, Triggerable
-from bluesky.utils import MsgGenerator, short_uid
+from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from lab_driver._route import Route, format_route
 from lab_driver.characterization import Measurements
@@ -17,6 +17,7 @@ from lab_driver.errors import InputError, LabDriverWarning, RunError
 from lab_driver.optics import Spectrum
 from lab_driver.plans._checks import require
 from lab_driver.plans._label import Label
+from lab_driver.plans._message_stubs import trigger_and_read
 from lab_driver.plans._replugs import Replugs, name_of
 from lab_driver.plans._start import about_counts, has_wiring
 from lab_driver.runs import Point, Recording, Setting, Sorting, Wiring, read_documents
@@ -213,9 +214,9 @@ class Session:
             yield from self._record_prompt(prompt)
         for device, value in changes.items():
             nearest = getattr(device, "nearest_equivalent", None)
-            yield from bps.abs_set(device, nearest(value) if nearest else value, group=group)
+            yield Msg("set", device, nearest(value) if nearest else value, group=group)
         if changes:
-            yield from bps.wait(group)
+            yield Msg("wait", group=group)
         if prompt:
             yield from self._record_prompt("")
         self._sent |= changes
@@ -223,7 +224,7 @@ class Session:
     def _record_prompt(self, text: str) -> MsgGenerator[None]:
         """Store what the operator is asked, or that it is done, for whoever watches the run."""
         self._prompt.values[PROMPT] = text
-        yield from bps.trigger_and_read([self._prompt], PROMPTS_STREAM)
+        yield from trigger_and_read([self._prompt], PROMPTS_STREAM)
 
     def route(self, route: Route, *, laser: bool = False) -> MsgGenerator[None]:
         """Send the sources somewhere, if there is a router. A ``laser`` stands in for the first."""
@@ -231,7 +232,7 @@ class Session:
             self.replugs.reach(route)
             if (yield from self.replugs.swap_light(laser)):
                 self._sent.pop(self.router, None)
-            yield from bps.checkpoint()
+            yield Msg("checkpoint")
             if self._sent.get(self.router) != format_route(route):
                 yield from self.replugs.announce()
             yield from self.set({self.router: format_route(route)})
@@ -246,7 +247,7 @@ class Session:
         setting = _as_setting(setting)
         self._require_actuators(name for name, _ in setting.states)
         yield from self.route(setting.route, laser=laser)
-        yield from bps.checkpoint()
+        yield Msg("checkpoint")
         yield from self.set({self._actuators[name]: value for name, value in setting.states})
 
     def read(
@@ -259,8 +260,8 @@ class Session:
             step=step, point=key, route=route, states=states, progress=self._advance()
         )
         router = [self.router] if isinstance(self.router, Readable) else []
-        yield from bps.trigger_and_read([self.label, *router, *devices], stream)
-        yield from bps.checkpoint()
+        yield from trigger_and_read([self.label, *router, *devices], stream)
+        yield Msg("checkpoint")
 
     def _advance(self) -> float:
         """Return the progress. When more work turns up it slows down, and never goes back."""
@@ -341,15 +342,15 @@ class Session:
     def void(self, points: Iterable[Point], reason: str) -> MsgGenerator[None]:
         """Record that stored points are to be left out, and counted again when they are needed."""
         self._voided.values.update(points=json.dumps([p.key for p in points]), reason=reason)
-        yield from bps.trigger_and_read([self._voided], VOID_STREAM)
-        yield from bps.checkpoint()
+        yield from trigger_and_read([self._voided], VOID_STREAM)
+        yield Msg("checkpoint")
 
     def note(self, text: str) -> MsgGenerator[None]:
         """Warn the user now, and again in the result."""
         if text not in self.recording.warnings:
             self._note.values[NOTE] = text
-            yield from bps.trigger_and_read([self._note], NOTES_STREAM)
-            yield from bps.checkpoint()
+            yield from trigger_and_read([self._note], NOTES_STREAM)
+            yield Msg("checkpoint")
             warnings.warn(text, LabDriverWarning, stacklevel=1)
 
     def measurements(self) -> Measurements:

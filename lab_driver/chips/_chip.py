@@ -155,7 +155,7 @@ class Chip:
             raise InputError(
                 f"the input must be one of 0 to {self.layout.modes - 1}, not {input!r}"
             )
-        return detected(self.matrix(drive)[:, [input]], self.values)[1][:, 0]
+        return detected(np.abs(self.matrix(drive)[:, [input]]) ** 2, self.values)[1][:, 0]
 
     def settings(self, target: ArrayLike) -> Settings:
         """Return the drives, within their limits, that come nearest to a unitary.
@@ -217,19 +217,16 @@ class Chip:
         found = []
         for first in range(0, len(inputs), _READINGS_AT_ONCE):
             some = slice(first, first + _READINGS_AT_ONCE)
-            light, _ = self._network.forward(
-                self._blocks, self._angles(drives[some]).T, inputs[some]
-            )
-            found.append(detected(light, self.values)[1].T)
+            power = self._network.powers(self._blocks, self._angles(drives[some]).T, inputs[some])
+            found.append(detected(power, self.values)[1].T)
         return np.concatenate(found)
 
     def _misses(self, readings: Readings) -> Floats:
         return self._shares(readings.drives, readings.inputs) - readings.shares
 
 
-def detected(light: Array, values: Values) -> tuple[Array, Array, Array]:
+def detected(power: Array, values: Values) -> tuple[Array, Array, Array]:
     """Return the shares without and with stray light, and the factors from power to the first."""
-    power = light.real**2 + light.imag**2
     gain, stray = (
         each[:, None].astype(power.dtype) for each in (np.exp(values["gain"]), values["background"])
     )

@@ -101,6 +101,6 @@ def fringes(chip: Chip, readings: Readings) -> Iterator[Fringe]:
         drives[:, column] = np.concatenate([axis, own[rows]])
         heat = chip._heat(drives)[:, column] - chip._heat(usual)[column]
         moved = angles[:, None] + np.outer(chip.crosstalk[:, column], heat)
-        light = network.forward(chip._blocks, moved, np.full(len(heat), lit))[0]
-        curve, dots = np.split(detected(light, chip.values)[1][output], [len(axis)])
+        power = network.powers(chip._blocks, moved, np.full(len(heat), lit))
+        curve, dots = np.split(detected(power, chip.values)[1][output], [len(axis)])
         yield Fringe(actuator, lit, output, own[rows], dots - misses[rows, output], axis, curve)

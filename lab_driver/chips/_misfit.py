@@ -6,8 +6,8 @@ it acts as (1 + strength) x + bend (x² - x); and an offset is the angle at the 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from lab_driver.chips._chip import Chip, detected
 from lab_driver.chips._network import Array, Values
 from lab_driver.chips._readings import Readings, exponents
 
-# Light that is handled at once: enough for NumPy to be efficient, and little enough for the cache.
-_AMPLITUDES_AT_ONCE = 80_000
+# Enough for NumPy to be efficient, and few enough for the cache.
+_READINGS_AT_ONCE = 256
 
 
 class Frame:
@@ -82,34 +82,28 @@ class Misfit:
         The noise's variance is taken to grow as share + floor.
     """
 
-    def __init__(self, frame: Frame, readings: Readings, dtype: Any = np.float32) -> None:
+    def __init__(self, frame: Frame, readings: Readings) -> None:
         self.frame, self.network, self.inputs = frame, frame.network, readings.inputs
-        self._real, self._complex = dtype, np.result_type(dtype, np.complex64)
-        self.heat = np.ascontiguousarray(frame.heat(readings), dtype)
-        self._curve = self.heat**2 - self.heat
-        self.shares = np.ascontiguousarray(readings.shares.T, dtype)
-        self.weights = np.ones(len(readings), dtype)
+        self.heat = np.ascontiguousarray(frame.heat(readings), np.float32)
+        self.shares = np.ascontiguousarray(readings.shares.T, np.float32)
+        self.weights = np.ones(len(readings), np.float32)
         self.floor = 1e-3
-        size = max(_AMPLITUDES_AT_ONCE // (self.network.depth * self.network.modes), 64)
-        self._batches = [slice(first, first + size) for first in range(0, len(readings), size)]
+        firsts = range(0, len(readings), _READINGS_AT_ONCE)
+        self._batches = [slice(first, first + _READINGS_AT_ONCE) for first in firsts]
+        self._spaces: dict[tuple[int, ...], Array] = {}
 
-    def angles(self, point: Values) -> tuple[Array, Array]:
-        """Return the angles (angles, readings), and the centred heat that gave them."""
-        strength, bend, mean, offset = (
-            each[:, None].astype(self._real)
-            for each in (1 + point["strength"], point["bend"], self.frame.mean, point["offset"])
+    def centred_heat(self, point: Values, heat: Array) -> Array:
+        """Return what the crosstalk multiplies, given x."""
+        linear, bend, mean = (
+            each[:, None].astype(np.float32)
+            for each in (1 + point["strength"] - point["bend"], point["bend"], self.frame.mean)
         )
-        heat = strength * self.heat + bend * self._curve - mean
-        return point["crosstalk"].astype(self._real) @ heat + offset, heat
+        return (bend * heat + linear) * heat - mean
 
     def predict(self, point: Values) -> Array:
         """Return the shares (outputs, readings)."""
-        blocks = self.network.blocks(self.frame.optics(point)).astype(self._complex)
-        angles = self.angles(point)[0]
-        light = [
-            self.network.forward(blocks, angles[:, s], self.inputs[s])[0] for s in self._batches
-        ]
-        return detected(np.hstack(light), point)[1]
+        lit = self._lit(point, self._values(point))
+        return np.hstack([detected(_power(light), point)[1] for *_, light in lit])
 
     def residuals(self, point: Values) -> Array:
         """Return the unweighted residuals (outputs, readings)."""
@@ -122,18 +116,47 @@ class Misfit:
 
     def information(self, point: Values, rng: np.random.Generator) -> dict[str, Floats]:
         """Return the diagonal of the Fisher information for unit noise, from random residuals."""
-        return self._sweep(point, rng.choice([-1, 1], self.shares.shape).astype(self._real))[1]
+        return self._sweep(point, rng.choice([-1, 1], self.shares.shape).astype(np.float32))[1]
+
+    def _zeros(self, *shape: int) -> Array:
+        """Return work space. It is kept, since fresh memory costs more than the arithmetic."""
+        if shape not in self._spaces:
+            self._spaces[shape] = np.empty(shape, np.float32)
+        self._spaces[shape].fill(0)
+        return self._spaces[shape]
+
+    def _values(self, point: Values) -> Array:
+        values = self.network.blocks(self.frame.optics(point))[tuple(self.network.entries.T)]
+        return np.array([values.real, values.imag], np.float32)
+
+    def _lit(self, point: Values, values: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Yield each batch, with its centred heat, its phase factors and its light."""
+        from lab_driver.chips._light_kernel import forward
+
+        network = self.network
+        crosstalk, offset = (point[name].astype(np.float32) for name in ("crosstalk", "offset"))
+        for some in self._batches:
+            heat = self.centred_heat(point, self.heat[:, some])
+            turns = self._zeros(2, len(offset), count := heat.shape[1])
+            angles = np.matmul(crosstalk, heat, out=turns[1])
+            angles += offset[:, None]
+            np.cos(angles, out=turns[0])
+            np.sin(angles, out=turns[1])
+            light = self._zeros(2, network.depth + 1, network.modes, count)
+            light[0, 0, self.inputs[some], np.arange(count)] = 1
+            forward(network.slots, network.entries, values, turns, light)
+            yield some, heat, turns, light
 
     def _sweep(self, point: Values, probe: Array | None) -> tuple[float, dict[str, Floats]]:
-        network, optics, squared = self.network, self.frame.optics(point), probe is not None
-        blocks = network.blocks(optics).astype(self._complex)
-        angles, heat = self.angles(point)
-        by_angle, by_block = np.empty_like(angles), np.zeros(blocks.shape, complex)
-        by_gain, by_stray = np.empty_like(self.shares), np.empty_like(self.shares)
-        cost, kept = 0.0, float(1 - point["background"].sum())
-        for some in self._batches:
-            light, tape = network.forward(blocks, angles[:, some], self.inputs[some])
-            clean, shares, factor = detected(light, point)
+        from lab_driver.chips._light_kernel import backward
+
+        network, values, squared = self.network, self._values(point), probe is not None
+        crosstalk, by_value = point["crosstalk"].astype(np.float32), np.zeros(values.shape)
+        names = ("offset", "gain", "background", "strength", "bend")
+        found = {name: np.zeros(point[name].shape) for name in names}
+        cost, kept, by_crosstalk = 0.0, float(1 - point["background"].sum()), 0 * crosstalk
+        for some, heat, turns, light in self._lit(point, values):
+            clean, shares, factor = detected(_power(light), point)
             root, slope = stabilized(shares, self.floor)
             if probe is None:
                 residual = root - stabilized(self.shares[:, some], self.floor)[0]
@@ -143,15 +166,22 @@ class Misfit:
                 pull = probe[:, some] * np.sqrt(self.weights[some])
             pull *= slope
             pull -= (pull * clean).sum(axis=0)
-            by_stray[:, some], by_gain[:, some] = pull, kept * pull * clean
-            pull = (2 * kept * pull * factor) * light
-            by_angle[:, some], own = network.backward(blocks, tape, pull, squared)
-            by_block += own
-        by_heat = point["crosstalk"].T.astype(self._real) @ by_angle
-        each = {"offset": by_angle, "gain": by_gain, "background": by_stray}
-        each |= {"strength": by_heat * self.heat, "bend": by_heat * self._curve}
-        found = {k: (v * v if squared else v).sum(axis=1).astype(float) for k, v in each.items()}
-        crosstalk = by_angle**2 @ (heat**2).T if squared else by_angle @ heat.T
-        found |= network.through_blocks(optics, by_block, squared)
+            pulls, by_angle = np.empty((2, 2, *pull.shape), np.float32), self._zeros(*turns[0].shape)
+            pulls[:, 0] = (2 * kept * pull * factor) * light[:, -1]
+            way = network.slots, network.entries, values, turns, light
+            backward(*way, pulls, by_angle, by_value, squared)
+            x = self.heat[:, some]
+            by_strength = (crosstalk.T @ by_angle) * x
+            each = by_angle, kept * pull * clean, pull, by_strength, by_strength * (x - 1)
+            for name, own in zip(names, each, strict=True):
+                found[name] += np.einsum("an,an->a", own, own) if squared else np.einsum("an->a", own)
+            by_crosstalk += by_angle**2 @ (heat**2).T if squared else by_angle @ heat.T
+        by_block = np.zeros((network.depth, network.modes, network.modes), complex)
+        by_block[tuple(network.entries.T)] = by_value[0] + 1j * by_value[1]
+        found |= network.through_blocks(self.frame.optics(point), by_block, squared)
         found["common_loss"] = found["loss"][network.is_splitter].sum().reshape(1)
-        return cost, found | {"crosstalk": crosstalk.astype(float)}
+        return cost, found | {"crosstalk": by_crosstalk.astype(float)}
+
+
+def _power(light: Array) -> Array:
+    return light[0, -1] ** 2 + light[1, -1] ** 2

@@ -1,4 +1,4 @@
-"""A layout as layers, each of phases and then a fixed matrix: light forward, gradients back.
+"""A layout as layers, each of phases and then a fixed matrix.
 
 Whatever can be moved is an *angle*: a phase, or twice a plate's axis. Whatever mixes two modes is
 a *coupler*, ``[[cos t, i sin t], [i sin t, cos t]]``. In the circular basis a plate is a coupler,
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,13 +26,6 @@ _HALF_RETARDANCE = {"qwp": np.pi / 4, "hwp": np.pi / 2}
 _RESTING_PLATE = np.pi / 2
 
 
-class Tape(NamedTuple):
-    """Each layer's phase factors, and the light just after them: (layers, modes, readings)."""
-
-    factors: Array
-    light: Array
-
-
 class Network:
     """The arithmetic of one layout.
 
@@ -43,6 +36,8 @@ class Network:
         The layer, mode, angle and sign of each phase factor.
     pairs : ndarray, shape (n, 4)
         The layer and two modes of each 2 × 2 block, and its coupler or -1.
+    entries : ndarray, shape (n, 3)
+        The layer, row and column of each entry of `blocks` that may differ from 0.
     """
 
     def __init__(self, layout: ChipLayout) -> None:
@@ -76,6 +71,9 @@ class Network:
         entries = [(layer, i, j) for layer, modes in self.mixers for i in modes for j in modes]
         self._mixer_at = tuple(np.array(entries, dtype=np.int64).reshape(-1, 3).T)
         self.mixer_size = len(entries)
+        is_entry = self._base != 0
+        is_entry[self._coupler_at] = is_entry[self._mixer_at] = True
+        self.entries = np.ascontiguousarray(np.argwhere(is_entry), dtype=np.int64)
         self.place = np.zeros((len(self.angles), 2))
         self.place[self.slots[:, 2]] = self.slots[:, :2]
         self._by_angle = np.argsort(self.slots[:, 2], kind="stable")
@@ -150,43 +148,19 @@ class Network:
         np.add.at(found["loss"], self._coupler_of, by_loss.sum(axis=2))
         return found | {"mixer": np.array([mixer.real, mixer.real if squared else mixer.imag])}
 
-    def factors(self, angles: Array, dtype: Any) -> Array:
+    def factors(self, angles: Floats) -> Matrix:
         """Return the phase factors (layers, modes, readings) of angles (angles, readings)."""
         layer, mode, angle, sign = self.slots.T
-        phases = angles[angle] * sign[:, None].astype(angles.dtype)
-        own = np.empty(phases.shape, dtype)
-        own.real, own.imag = np.cos(phases), np.sin(phases)
-        factors = np.ones((self.depth, self.modes, angles.shape[1]), dtype)
-        factors[layer, mode] = own
+        factors = np.ones((self.depth, self.modes, angles.shape[1]), complex)
+        factors[layer, mode] = np.exp(1j * sign[:, None] * angles[angle])
         return factors
 
-    def forward(self, blocks: Array, angles: Array, inputs: Array) -> tuple[Array, Tape]:
-        """Return the amplitudes (outputs, readings), and what `backward` needs."""
-        factors = self.factors(angles, blocks.dtype)
-        light, now = np.empty_like(factors), np.eye(self.modes, dtype=blocks.dtype)[:, inputs]
-        for block, factor, kept in zip(blocks, factors, light, strict=True):
-            now = block @ np.multiply(factor, now, out=kept)
-        return now, Tape(factors, light)
-
-    def backward(
-        self, blocks: Array, tape: Tape, pull: Array, squared: bool = False
-    ) -> tuple[Array, Array]:
-        """Turn a gradient by the amplitudes into those by each reading's angles and by the blocks.
-
-        A gradient by a complex number is that by its real part plus i times that by the other.
-        """
-        after, before = np.empty_like(tape.light), np.empty_like(tape.light)
-        adjoints, undo = blocks.conj().swapaxes(1, 2).copy(), tape.factors.conj()
-        for layer in reversed(range(self.depth)):
-            after[layer] = pull
-            pull = np.matmul(adjoints[layer], pull, out=before[layer]) * undo[layer]
-        light = tape.light.conj()
-        layers, modes, _, sign = self.slots.T
-        by_slot = (before[layers, modes] * light[layers, modes]).imag
-        by_angle = self.gather(by_slot * sign[:, None].astype(by_slot.dtype))
-        if squared:
-            return by_angle, np.abs(after) ** 2 @ (np.abs(light) ** 2).swapaxes(1, 2) / 2
-        return by_angle, after @ light.swapaxes(1, 2)
+    def powers(self, blocks: Matrix, angles: Floats, inputs: Array) -> Floats:
+        """Return the powers (outputs, readings)."""
+        light = np.eye(self.modes, dtype=complex)[:, inputs]
+        for block, factor in zip(blocks, self.factors(angles), strict=True):
+            light = block @ (factor * light)
+        return np.abs(light) ** 2
 
     def gather(self, by_slot: Array) -> Array:
         """Add up the rows of the slots that share an angle."""
@@ -197,7 +171,7 @@ class Network:
 
     def sides(self, blocks: Matrix, angles: Floats) -> tuple[Matrix, Matrix, Matrix]:
         """Return the matrix, and for each layer what follows its phases and what ends with them."""
-        factors = self.factors(angles[:, None], complex)
+        factors = self.factors(angles[:, None])
         layers = blocks * factors.swapaxes(1, 2)
         after, before = np.empty_like(blocks), np.empty_like(blocks)
         before[0] = after[-1] = np.eye(self.modes)
@@ -209,7 +183,7 @@ class Network:
     def matrix(self, blocks: Matrix, angles: Floats) -> Matrix:
         """Return ``T[output, input]`` at one set of angles."""
         product = np.eye(self.modes, dtype=complex)
-        for layer in blocks * self.factors(angles[:, None], complex).swapaxes(1, 2):
+        for layer in blocks * self.factors(angles[:, None]).swapaxes(1, 2):
             product = layer @ product
         return product
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from lab_driver._types import Floats, Indices
-from lab_driver.chips._kernel import BATCH, sweep
+from lab_driver.chips._density_kernel import BATCH, sweep
 from lab_driver.chips._misfit import Misfit
 from lab_driver.chips._network import Array, Values
 
@@ -48,13 +48,13 @@ class Relaxation:
         self._point, self._is_heater = point, misfit.frame.is_heater
         count = min(count, len(misfit.inputs))
         rows = np.arange(-(-count // BATCH) * BATCH) % len(misfit.inputs)
-        angles, heat = misfit.angles({**point, "offset": 0 * point["offset"]})
+        heat = misfit.centred_heat(point, misfit.heat[:, rows])
         # The last row is the drive of the angles that have none.
-        self._heat = np.vstack([heat[:, rows], np.zeros(len(rows), np.float32)])
+        self._heat = np.vstack([heat, np.zeros(len(rows), np.float32)])
         self.wiring = misfit.frame.template._own.copy()
         slopes = np.column_stack([point["crosstalk"], np.zeros(len(self.wiring))])
         self.span = slopes[np.arange(len(self.wiring)), self.wiring]
-        self._others = angles[:, rows] - self._heating(self.span)
+        self._others = slopes.astype(np.float32) @ self._heat - self._heating(self.span)
         self._cross = slopes
         self._heated = (self.wiring >= 0) & ~network.is_plate & network.is_seen
         self.z = np.where(network.is_plate | ~network.is_seen, np.exp(1j * point["offset"]), 0)

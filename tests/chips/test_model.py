@@ -7,7 +7,7 @@ import pytest
 
 from lab_driver.chips import Actuator, ChipLayout, ChipPart, Readings
 from lab_driver.chips._chip import nominal_chip
-from lab_driver.chips._misfit import Frame, Misfit
+from lab_driver.chips._misfit import Frame, Misfit, stabilized
 from lab_driver.chips._offsets import Relaxation
 from lab_driver.chips._port_loss import least_inner_loss
 from lab_driver.decomposition import decompose
@@ -66,19 +66,27 @@ def test_the_simulator_is_too():
 def test_the_gradient_and_the_coordinates_are_right(scheme):
     rng = np.random.default_rng(0)
     chip = flawed(scheme, 4, rng)
-    readings = random_readings(chip, rng)
+    readings = random_readings(chip, rng, 300)
     frame = Frame(chip, readings)
-    misfit, point = Misfit(frame, readings, np.float64), frame.coordinates(chip)
+    misfit, point = Misfit(frame, readings), frame.coordinates(chip)
     np.testing.assert_allclose(
-        misfit.predict(point).T, readings.shares + chip._misses(readings), atol=1e-10
+        misfit.predict(point).T, readings.shares + chip._misses(readings), atol=2e-5
     )
     np.testing.assert_allclose(
         frame.chip(point)._misses(readings), chip._misses(readings), atol=1e-10
     )
-    gradient = misfit.gradient(point)[1]
+
+    def cost(point):
+        """By the chip's own arithmetic, in double precision."""
+        model = readings.shares + frame.chip(point)._misses(readings)
+        model, data = (stabilized(each, misfit.floor)[0] for each in (model, readings.shares))
+        return np.sum((model - data) ** 2) / 2
+
+    found, gradient = misfit.gradient(point)
+    assert found == pytest.approx(cost(point), rel=1e-4)
     for name, value in point.items():
         step = 1e-7 * rng.normal(size=value.shape)
-        up, down = (misfit.gradient(point | {name: value + s})[0] for s in (step, -step))
+        up, down = (cost(point | {name: value + s}) for s in (step, -step))
         assert (up - down) / 2 == pytest.approx(
             np.sum(gradient[name] * step), rel=0.01, abs=1e-13
         ), name
