@@ -12,6 +12,7 @@ from lab_driver._types import Floats, Indices
 from lab_driver.chips._misfit import Frame, Misfit, stabilized
 from lab_driver.chips._network import Values, mixer_value
 from lab_driver.chips._port_loss import least_inner_loss
+from lab_driver.chips._steps import Steps
 
 _FLOORS = np.geomspace(1e-4, 1.0, 9)
 _LEAST_NOISE = 1e-5
@@ -135,7 +136,7 @@ class Fit:
 
     def converge(self) -> Fit:
         """Descend, and learn the noise and the priors again, until the noise stops falling."""
-        steps = max(_STEPS, 2 * self.misfit.network.modes)
+        steps = _STEPS
         for done in range(_MOST_ROUNDS):
             before, floor = self.noise, self.misfit.floor
             information = self.descend(steps)
@@ -156,37 +157,28 @@ class Fit:
     def descend(self, steps: int) -> dict[str, Floats]:
         """Take some steps of L-BFGS, scaled by the information, which is returned."""
         information = self.misfit.information(self.point, self._rng)
-        free = {name: prior.width > 0 for name, prior in self.priors.items()}
-
-        def packed(arrays: Values) -> Floats:
-            return np.concatenate([arrays[name][mask] for name, mask in free.items()])
-
-        def unpacked(vector: Floats) -> dict[str, Floats]:
-            point, used = {name: value.copy() for name, value in self.point.items()}, 0
-            for name, mask in free.items():
-                point[name][mask] = vector[used : (used := used + int(mask.sum()))]
-            return point
-
-        start, centre = packed(self.point), packed({k: p.centre for k, p in self.priors.items()})
-        precision = packed({name: prior.width for name, prior in self.priors.items()}) ** -2
-        scale = (packed(information) / self.noise + precision) ** -0.5
+        widths = {name: prior.width for name, prior in self.priors.items()}
+        over_noise = {name: value / self.noise for name, value in information.items()}
+        way = Steps(self.point, widths, over_noise, len(self.misfit.inputs))
+        precisions = {k: np.where(w > 0, w, np.inf) ** -2 for k, w in widths.items() if w.any()}
 
         def objective(step: Floats) -> tuple[float, Floats]:
-            point = unpacked(vector := start + scale * step)
-            cost, slopes = self.misfit.gradient(point)
-            penalty, by_mixer = self._nonunitarity(point["mixer"])
+            cost, slopes = self.misfit.gradient(point := way.point(step))
+            total, by_mixer = self._nonunitarity(point["mixer"])
+            total += cost / self.noise
             slopes["mixer"] += self.noise * by_mixer
-            pull = precision * (vector - centre)
-            total = cost / self.noise + penalty + float(pull @ (vector - centre)) / 2
-            return total if np.isfinite(total) else 1e300, scale * (
-                packed(slopes) / self.noise + pull
-            )
+            for name, precision in precisions.items():
+                miss = point[name] - self.priors[name].centre
+                total += np.vdot(miss, pull := precision * miss) / 2
+                slopes[name] = slopes[name] / self.noise + pull
+            return total if np.isfinite(total) else 1e300, way.gradient(slopes)
 
         options = {"maxiter": steps, "maxfun": 2 * steps + 10, "ftol": 1e-7}
         with np.errstate(all="ignore"):
-            found = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options)
-        self.point = unpacked(start + scale * found.x)
-        if free["loss"].any():
+            start = np.zeros(way.size)
+            found = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+        self.point = way.point(found.x)
+        if "loss" in precisions:
             self.point = least_inner_loss(self.misfit.frame.template.layout, self.point)
         return information
 

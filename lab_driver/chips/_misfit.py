@@ -115,7 +115,10 @@ class Misfit:
         return self._sweep(point, None)
 
     def information(self, point: Values, rng: np.random.Generator) -> dict[str, Floats]:
-        """Return the diagonal of the Fisher information for unit noise, from random residuals."""
+        """Return the diagonal of the Fisher information for unit noise, from random residuals.
+
+        The key "angles" has the whole matrix for the offsets.
+        """
         return self._sweep(point, rng.choice([-1, 1], self.shares.shape).astype(np.float32))[1]
 
     def _zeros(self, *shape: int) -> Array:
@@ -155,6 +158,8 @@ class Misfit:
         names = ("offset", "gain", "background", "strength", "bend")
         found = {name: np.zeros(point[name].shape) for name in names}
         cost, kept, by_crosstalk = 0.0, float(1 - point["background"].sum()), 0 * crosstalk
+        if squared:
+            found["angles"] = np.zeros((len(crosstalk), len(crosstalk)))
         for some, heat, turns, light in self._lit(point, values):
             clean, shares, factor = detected(_power(light), point)
             root, slope = stabilized(shares, self.floor)
@@ -176,6 +181,8 @@ class Misfit:
             for name, own in zip(names, each, strict=True):
                 found[name] += np.einsum("an,an->a", own, own) if squared else np.einsum("an->a", own)
             by_crosstalk += by_angle**2 @ (heat**2).T if squared else by_angle @ heat.T
+            if squared:
+                found["angles"] += by_angle @ by_angle.T
         by_block = np.zeros((network.depth, network.modes, network.modes), complex)
         by_block[tuple(network.entries.T)] = by_value[0] + 1j * by_value[1]
         found |= network.through_blocks(self.frame.optics(point), by_block, squared)

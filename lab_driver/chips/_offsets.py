@@ -19,6 +19,9 @@ from lab_driver.chips._network import Array, Values
 _STEPS, _MOST_DESCENTS, _RESTARTS = 30, 15, 4
 # The spans that are tried, in radians over a heater's whole range of heat.
 _SPANS = np.geomspace(1.5, 60, 90)
+# A span is drawn to that at which its fringe was sought, or a weakly seen one gives way to any
+# wrong offset nearby. This is its unit, and the stiffness.
+_SPAN_RAD, _SPAN_PULL = 3.0, 0.006
 _STRETCHES = np.linspace(0, 2.4, 25)
 
 
@@ -55,7 +58,7 @@ class Relaxation:
         slopes = np.column_stack([point["crosstalk"], np.zeros(len(self.wiring))])
         self.span = slopes[np.arange(len(self.wiring)), self.wiring]
         self._others = slopes.astype(np.float32) @ self._heat - self._heating(self.span)
-        self._cross = slopes
+        self._cross, self._sought = slopes, self.span.copy()
         self._heated = (self.wiring >= 0) & ~network.is_plate & network.is_seen
         self.z = np.where(network.is_plate | ~network.is_seen, np.exp(1j * point["offset"]), 0)
 
@@ -109,24 +112,24 @@ class Relaxation:
     def descend(self, with_spans: bool) -> float:
         """Improve the z's, and return the misfit."""
         count, heat = len(self.z), self._heat[self.wiring]
-        reach = 3.0 * with_spans * self._heated
+        reach = _SPAN_RAD * with_spans * self._heated
         stiffness = len(self._inputs) / self._network.modes
 
         def objective(x: Floats) -> tuple[float, Floats]:
             z, change = x[:count] + 1j * x[count : 2 * count], x[2 * count :]
-            cost, pulls, turns = self._sweep(z, self.span + reach * change)
+            cost, pulls, turns = self._sweep(z, self._sought + reach * change)
             pulls *= turns.conj()
             excess = (np.abs(z) - 1).clip(0)
             by_z = pulls.sum(axis=1) * self._network.is_seen / stiffness + excess * z / (1 + excess)
             by_span = (np.einsum("an,an->a", pulls, heat) * z.conj()).imag * reach / stiffness
-            cost = cost / stiffness + excess @ excess / 2 + 0.005 * change @ change
-            return cost, np.concatenate([by_z.real, by_z.imag, by_span + 0.01 * change])
+            cost = cost / stiffness + excess @ excess / 2 + _SPAN_PULL / 2 * change @ change
+            return cost, np.concatenate([by_z.real, by_z.imag, by_span + _SPAN_PULL * change])
 
-        start = np.concatenate([self.z.real, self.z.imag, np.zeros(count)])
+        start = np.concatenate([self.z.real, self.z.imag, (self.span - self._sought) / _SPAN_RAD])
         options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 1e-4}
         found = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
         real, imaginary, change = found.x.reshape(3, -1)
-        self.z, self.span = real + 1j * imaginary, self.span + reach * change
+        self.z, self.span = real + 1j * imaginary, self._sought + reach * change
         return float(found.fun)
 
     def _pulls(self, unknown: Array) -> Array:
@@ -175,7 +178,7 @@ class Relaxation:
         """Return the coordinates from which to fit."""
         seen, driven_plate = self._network.is_seen, self._network.is_plate & (self.wiring >= 0)
         short = (self.z == 0) | (forget_plates & driven_plate)
-        usual = self.span.copy()
+        usual, self._sought = self.span.copy(), self.span.copy()
         for restart in range(_RESTARTS + 1):
             # Some z's act only in products, so 0 is a saddle for them.
             length = 0.5 if restart else 0.3
@@ -191,6 +194,7 @@ class Relaxation:
             if learn_wiring:
                 self.span[short] = usual[short]
                 self._rewire(short)
+                self._sought[short] = self.span[short]
         slopes, angles = self._cross.copy(), np.arange(len(self.z))
         if learn_wiring:
             slopes[:] = 0
