@@ -171,7 +171,10 @@ class Misfit:
                 pull = probe[:, some] * np.sqrt(self.weights[some])
             pull *= slope
             pull -= (pull * clean).sum(axis=0)
-            pulls, by_angle = np.empty((2, 2, *pull.shape), np.float32), self._zeros(*turns[0].shape)
+            pulls, by_angle = (
+                np.empty((2, 2, *pull.shape), np.float32),
+                self._zeros(*turns[0].shape),
+            )
             pulls[:, 0] = (2 * kept * pull * factor) * light[:, -1]
             way = network.slots, network.entries, values, turns, light
             backward(*way, pulls, by_angle, by_value, squared)
@@ -179,7 +182,9 @@ class Misfit:
             by_strength = (crosstalk.T @ by_angle) * x
             each = by_angle, kept * pull * clean, pull, by_strength, by_strength * (x - 1)
             for name, own in zip(names, each, strict=True):
-                found[name] += np.einsum("an,an->a", own, own) if squared else np.einsum("an->a", own)
+                found[name] += (
+                    np.einsum("an,an->a", own, own) if squared else np.einsum("an->a", own)
+                )
             by_crosstalk += by_angle**2 @ (heat**2).T if squared else by_angle @ heat.T
             if squared:
                 found["angles"] += by_angle @ by_angle.T

@@ -9,6 +9,7 @@ heater, and its fringe is then sought in every other heater's drive.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from lab_driver._types import Floats, Indices
@@ -16,12 +17,14 @@ from lab_driver.chips._density_kernel import BATCH, sweep
 from lab_driver.chips._misfit import Misfit
 from lab_driver.chips._network import Array, Values
 
-_STEPS, _MOST_DESCENTS, _RESTARTS = 30, 15, 4
+_STEPS, _MOST_DESCENTS, _RESTARTS = 15, 25, 4
 # The spans that are tried, in radians over a heater's whole range of heat.
 _SPANS = np.geomspace(1.5, 60, 90)
 # A span is drawn to that at which its fringe was sought, or a weakly seen one gives way to any
 # wrong offset nearby. This is its unit, and the stiffness.
 _SPAN_RAD, _SPAN_PULL = 3.0, 0.006
+# The stiffness with which a z longer than 1 is drawn back.
+_LENGTH_PULL = 0.05
 _STRETCHES = np.linspace(0, 2.4, 25)
 
 
@@ -109,27 +112,50 @@ class Relaxation:
             pulls.real[:, some], pulls.imag[:, some] = slopes[0], sign * slopes[1]
         return cost, network.gather(pulls), turns
 
+    def _mixing(self, moves: Array) -> Floats:
+        """Return steps along which the misfit curves about equally, as the rows of a matrix.
+
+        The readings' gradients scatter as the misfit curves, times the residuals' variance.
+        """
+        cost, pulls, turns = self._sweep(self.z, self.span)
+        pulls *= turns.conj()
+        by_span = (pulls * self.z.conj()[:, None]).imag * self._heat[self.wiring] * _SPAN_RAD
+        each = np.vstack([pulls.real, pulls.imag, by_span], dtype=np.float32)[moves].astype(float)
+        hessian = each @ each.T * self._network.modes**2 / (2 * cost + 1e-9)
+        own = hessian.diagonal()
+        hessian += np.diag(0.1 * own + 0.3 * np.quantile(own, 0.75) + 1e-9)
+        return solve_triangular(np.linalg.cholesky(hessian), np.eye(len(own)), lower=True)
+
     def descend(self, with_spans: bool) -> float:
         """Improve the z's, and return the misfit."""
-        count, heat = len(self.z), self._heat[self.wiring]
+        heat, is_seen = self._heat[self.wiring], self._network.is_seen
         reach = _SPAN_RAD * with_spans * self._heated
         stiffness = len(self._inputs) / self._network.modes
+        start = np.concatenate([self.z.real, self.z.imag, (self.span - self._sought) / _SPAN_RAD])
+        mixing = self._mixing(moves := np.concatenate([is_seen, is_seen, reach > 0]))
 
-        def objective(x: Floats) -> tuple[float, Floats]:
-            z, change = x[:count] + 1j * x[count : 2 * count], x[2 * count :]
+        def unpacked(step: Floats) -> tuple[Array, Floats]:
+            x = start.copy()
+            x[moves] += step @ mixing
+            real, imaginary, change = x.reshape(3, -1)
+            return real + 1j * imaginary, change
+
+        def objective(step: Floats) -> tuple[float, Floats]:
+            z, change = unpacked(step)
             cost, pulls, turns = self._sweep(z, self._sought + reach * change)
             pulls *= turns.conj()
             excess = (np.abs(z) - 1).clip(0)
-            by_z = pulls.sum(axis=1) * self._network.is_seen / stiffness + excess * z / (1 + excess)
+            by_z = pulls.sum(axis=1) / stiffness + _LENGTH_PULL * excess * z / (1 + excess)
             by_span = (np.einsum("an,an->a", pulls, heat) * z.conj()).imag * reach / stiffness
-            cost = cost / stiffness + excess @ excess / 2 + _SPAN_PULL / 2 * change @ change
-            return cost, np.concatenate([by_z.real, by_z.imag, by_span + _SPAN_PULL * change])
+            penalty = _LENGTH_PULL * excess @ excess + _SPAN_PULL * change @ change
+            slope = np.concatenate([by_z.real, by_z.imag, by_span + _SPAN_PULL * change])
+            return cost / stiffness + penalty / 2, mixing @ slope[moves]
 
-        start = np.concatenate([self.z.real, self.z.imag, (self.span - self._sought) / _SPAN_RAD])
         options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 1e-4}
-        found = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-        real, imaginary, change = found.x.reshape(3, -1)
-        self.z, self.span = real + 1j * imaginary, self._sought + reach * change
+        zero = np.zeros(len(mixing))
+        found = minimize(objective, zero, jac=True, method="L-BFGS-B", options=options)
+        self.z, change = unpacked(found.x)
+        self.span = self._sought + reach * change
         return float(found.fun)
 
     def _pulls(self, unknown: Array) -> Array:
@@ -187,7 +213,7 @@ class Relaxation:
             for _ in range(_MOST_DESCENTS):
                 before, cost = cost, self.descend(with_spans=learn_wiring)
                 short = seen & (np.abs(self.z) < 0.7 * np.quantile(np.abs(self.z[seen]), 0.75))
-                if not short.any() or (cost > 0.98 * before and short.mean() < 0.2):
+                if cost > (0.99 if short.any() else 0.9) * before and short.mean() < 0.2:
                     break
             if not short.any() or restart == _RESTARTS:
                 break
