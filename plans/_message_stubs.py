@@ -11,12 +11,19 @@ import bluesky.preprocessors as bpp
 from bluesky.utils import Msg, MsgGenerator, all_safe_rewind, separate_devices, short_uid
 
 
+def _needs_trigger(device: Any) -> bool:
+    """Every Ophyd device inherits a trigger, which starts a thread even if it has nothing to do."""
+    if getattr(getattr(device, "trigger", None), "__qualname__", "") == "Device.trigger":
+        return bool(getattr(device, "trigger_signals", True))
+    return hasattr(device, "trigger")
+
+
 def trigger_and_read(devices: Sequence[Any], stream: str) -> MsgGenerator[None]:
-    """Do as Bluesky's stub of this name does."""
+    """Do as Bluesky's stub of this name does, but leave out the triggers that do nothing."""
     devices, group = separate_devices(devices), short_uid("trigger")
 
     def messages() -> MsgGenerator[None]:
-        triggered = [device for device in devices if hasattr(device, "trigger")]
+        triggered = [device for device in devices if _needs_trigger(device)]
         for device in triggered:
             yield Msg("trigger", device, group=group)
         if triggered:

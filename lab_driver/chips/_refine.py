@@ -26,6 +26,7 @@ _AS_LEARNT = {"phase": 0.1, "plate": 0.01, "turn": 0.003, "loss": 0.001}
 _FORGETTING = 0.05
 _HYPOTHESES, _HOPELESS = 3, 50.0
 _FAR = 0.03
+_SURPRISING_WIDTHS = 6.0
 
 
 class _Hypothesis(NamedTuple):
@@ -110,6 +111,17 @@ class Refinement:
         slopes = np.concatenate([by["offset"], by["turn"], by_loss])
         return matrix, np.tensordot(root.T * self._widths, slopes, 1)
 
+    def _warn_if_far(self, errors: Floats) -> None:
+        """A mesh can make any matrix, so a run at other drives fits too, with large changes."""
+        place = int(np.abs(errors[: len(self._chip.phases)]).argmax())
+        if abs(errors[place]) > _SURPRISING_WIDTHS:
+            change = abs(errors[place] * self._widths[place])
+            message = (
+                f"refining moves {self._chip.phases[place]} by {change:.2g} rad, which is no small "
+                "correction: check the drives, or learn the chip before you set other targets"
+            )
+            warn_all([message])
+
     def add(self, measurements: Measurements, drive: Mapping[str, float]) -> Chip:
         """Take one more run, and return the likeliest chip."""
         from lab_driver.characterization._internal import MeasuredParts
@@ -133,6 +145,7 @@ class Refinement:
                 "away. Check the drives, or learn the chip again"
             )
         warn_all(["the fit of the chip's errors did not converge"] * (not found[0].converged))
+        self._warn_if_far(found[0].errors)
         likely = [each for each in found if each.deviance < found[0].deviance + _HOPELESS]
         self._hypotheses = likely[:_HYPOTHESES]
         if chip.quality.readings:

@@ -98,7 +98,8 @@ def init(
     from lab_driver.bench import write_bench_file
 
     path = write_bench_file(bench, modes=modes, programmable=programmable, internal=internal)
-    emit(as_json, {"bench": str(path)}, f"wrote {path}; next: lab-driver characterize {path}")
+    step = "learn" if programmable else "characterize"
+    emit(as_json, {"bench": str(path)}, f"wrote {path}; next: lab-driver {step} {path}")
 
 
 def characterize(

@@ -82,14 +82,15 @@ def learn(
             learnt = offline.learn_table(source, out, reading=reading, **choices)
     payload = quality_to_json(learnt.chip.quality) | {"layout": learnt.chip.layout.scheme}
     payload |= {"chip": str(learnt.file.absolute()), "report": str(learnt.report.absolute())}
-    emit(as_json, payload, _summary(learnt, is_bench))
+    emit(as_json, payload, _summary(learnt, is_bench, update))
 
 
-def _summary(learnt: "Learnt", is_bench: bool) -> str:
+def _summary(learnt: "Learnt", is_bench: bool, is_update: bool) -> str:
     chip, quality = learnt.chip, learnt.chip.quality
     noise = "" if quality.repeat_rms is None else f"; repeats scatter by {quality.repeat_rms:.2g}"
+    how = "updated, and first learnt" if is_update else "learnt"
     lines = [
-        f"{chip.layout}: {len(chip.actuators)} actuators, learnt from {quality.readings} readings",
+        f"{chip.layout}: {len(chip.actuators)} actuators, {how} from {quality.readings} readings",
         f"readings held out: the shares are off by {quality.held_out_rms:.2g} rms{noise}",
         f"the model's uncertainty takes {quality.infidelity:.1g} off a fidelity",
         *(finding.message for finding in quality.findings),

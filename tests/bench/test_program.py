@@ -150,7 +150,8 @@ def test_the_table_follows_its_actuators_behind_the_wires(tmp_path):
 
 
 def test_the_commands(cli, tmp_path):
-    assert cli("init", "bench.toml", "--modes", 2, "--programmable", "reck").code == 0
+    begun = cli("init", "bench.toml", "--modes", 2, "--programmable", "reck")
+    assert "next: lab-driver learn" in begun.out
     moves = cli("program", "bench.toml", "hadamard:2", "--dry-run", "--json").json["moves"]
     wanted = decompose(read_matrix("hadamard:2"), "reck").settings
     assert {move["element"]: move["target"] for move in moves} == pytest.approx(wanted)
