@@ -1,4 +1,7 @@
-"""Learning simulated chips and a real one, and setting targets blind."""
+"""Learning simulated chips and a real one, and setting targets blind.
+
+An argument sets the number of chips in each case, for a quick look.
+"""
 
 import multiprocessing
 import resource
@@ -20,16 +23,18 @@ from lab_driver.formats import read_readings
 from lab_driver.optics import align, fidelity, haar_unitary
 from lab_driver.simulators import SimulatedChip
 
-TARGETS, PERMUTATIONS = 100, 2
-# Modes, readings, chips, and what differs from the usual chip.
+CHIPS, TARGETS, PERMUTATIONS = 10, 100, 2
+# Modes, readings, and what differs from the usual chip.
 CASES = [
-    (6, 1000, 10, {}),
-    (12, 4000, 10, {}),
-    (6, 1000, 10, {"photons": 1e5}),
-    (20, 12000, 3, {}),
-    (12, 4000, 3, {"photons": 1e5}),
-    (6, 1000, 3, {"nonlinearity": 0.1, "loss_db": 0.1}),
+    (6, 1000, {}),
+    (12, 4000, {}),
+    (20, 12000, {}),
+    (6, 1000, {"photons": 1e5}),
+    (12, 4000, {"photons": 1e5}),
+    (6, 1000, {"nonlinearity": 0.1, "loss_db": 0.1}),
 ]
+# No further chip of a case is begun after this much CPU time.
+CASE_S = 660
 OWNERS_SLOPES = [[9.51, 3.8, 1.36], [2.12, 8.46, 2.47], [-2.85, -0.47, 6.07]]
 
 
@@ -55,8 +60,36 @@ def best_possible(truth, settings, target):
     return min(found)
 
 
+def infidelities(truth, settings, target):
+    """Return the true one, and the expected one."""
+    return 1 - fidelity(truth.matrix(settings), target), 1 - settings.fidelity
+
+
+def against_the_best(truth, chip, seed):
+    rng, modes = np.random.default_rng(seed), truth.modes
+    kinds = {
+        "Haar": [haar_unitary(modes, 1000 * seed)],
+        "Fourier": [np.fft.ifft(np.eye(modes), norm="ortho")],
+        "permutation": [np.eye(modes)[rng.permutation(modes)] for _ in range(PERMUTATIONS)],
+    }
+
+    def figures(target):
+        settings = chip.settings(target)
+        return *infidelities(truth, settings, target), best_possible(truth, settings, target)
+
+    return {kind: [figures(target) for target in targets] for kind, targets in kinds.items()}
+
+
+def after_a_drift(truth, chip, targets, seed):
+    rng = np.random.default_rng(seed)
+    truth.offsets += rng.normal(0, 0.2, len(truth.offsets))
+    truth.slopes *= rng.normal(1, 0.01, len(truth.offsets))
+    chips = chip, update(chip, truth.measure, seed=seed)
+    return [np.median([infidelities(truth, c.settings(t), t)[0] for t in targets]) for c in chips]
+
+
 def trial(modes, readings, flaws, seed):
-    warnings.simplefilter("ignore")
+    """Learn one chip, and return all that the tables need of it, or None if learning fails."""
     truth, reading_s = SimulatedChip("clements", modes, seed=seed, **flaws), [0.0]
 
     def measure(drive, port):
@@ -65,46 +98,38 @@ def trial(modes, readings, flaws, seed):
         reading_s[0] += time.process_time()
         return outputs
 
-    def score(chip, target):
-        settings = chip.settings(target)
-        return 1 - fidelity(truth.matrix(settings), target), 1 - settings.fidelity
-
     start = time.process_time()
     try:
         usual = {"max_power_mw": 100, "slope_rad_per_mw": 0.08}
         chip = learn(measure, "clements", modes, readings=readings, seed=seed, **usual)
     except RunError:
         return None
-    found = {"fit_s": time.process_time() - start - reading_s[0]}
-    found["memory_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    targets = [haar_unitary(modes, 1000 * seed + k) for k in range(TARGETS)]
-    times = [_harness.cpu_seconds(lambda t=t: chip.settings(t), 1, False) for t in targets[:9]]
-    found["settings_ms"] = 1000 * np.median(times)
-    found["true"], found["expected"] = np.transpose([score(chip, target) for target in targets])
-    if not flaws and (modes < 12 or seed < 3):
-        rng, each = np.random.default_rng(seed), np.arange(modes)
-        special = [np.exp(2j * np.pi * np.outer(each, each) / modes) / modes**0.5]
-        special += [np.eye(modes)[rng.permutation(modes)] for _ in range(PERMUTATIONS)]
-        found["special"] = []
-        for target in special:
-            settings = chip.settings(target)
-            true = 1 - fidelity(truth.matrix(settings), target)
-            found["special"].append(
-                (true, 1 - settings.fidelity, best_possible(truth, settings, target))
-            )
-    if modes < 20 and seed < 3 and not flaws:
-        truth.offsets += rng.normal(0, 0.2, len(truth.offsets))
-        truth.slopes *= rng.normal(1, 0.01, len(truth.offsets))
-        chips = chip, update(chip, measure, seed=seed)
-        found["drift"] = [np.median([score(c, t)[0] for t in targets[:9]]) for c in chips]
+    found = {"fit_s": time.process_time() - start - reading_s[0], "memory_mb": memory_mb()}
+    targets, scores = [haar_unitary(modes, 1000 * seed + k) for k in range(TARGETS)], []
+    for target in targets:
+        start = time.process_time()
+        settings = chip.settings(target)
+        scores.append((time.process_time() - start, *infidelities(truth, settings, target)))
+    found["settings_s"], found["true"], found["expected"] = np.transpose(scores)
     print(modes, flaws, seed, found["fit_s"], np.median(found["true"]), file=sys.stderr, flush=True)
+    if np.median(found["true"]) > 0.01:
+        return None
+    if not flaws and (modes < 20 or seed < 2):
+        found |= against_the_best(truth, chip, seed)
+        found["drift"] = after_a_drift(truth, chip, targets[:9], seed)
     return found
 
 
-def case(modes, readings, chips, flaws):
+def case(modes, readings, flaws, chips):
     """Run in a process of its own, so that its memory is its own."""
+    warnings.simplefilter("ignore")
     learn(SimulatedChip("reck", 2).measure, "reck", 2, max_power_mw=100)
-    return [trial(modes, readings, flaws, seed) for seed in range(chips)]
+    seeds = (seed for seed in range(chips) if time.process_time() < CASE_S)
+    return [trial(modes, readings, flaws, seed) for seed in seeds]
+
+
+def memory_mb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def fidelities(*infidelities):
@@ -128,51 +153,40 @@ def growth(modes):
     drives, light = rng.uniform(0, 100, (count, len(actuators))), rng.random((count, modes))
     readings = Readings(actuators, drives, np.arange(count) % modes, light)
     misfit = Misfit(frame := Frame(chip, readings), readings)
-    step_s = _harness.cpu_seconds(lambda: misfit.gradient(frame.coordinates(chip)), 1)
+    point = frame.coordinates(chip)
+    step_s = _harness.cpu_seconds(lambda: misfit.gradient(point), 1)
     targets = (haar_unitary(modes, seed) for seed in range(4))
     settings_s = _harness.cpu_seconds(lambda: chip.settings(next(targets)), 3)
-    memory_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return [modes, count, f"{step_s:.2g}", f"{memory_mb:.0f}", f"{1000 * settings_s:.0f}"]
+    return [modes, count, f"{step_s:.2g}", f"{memory_mb():.0f}", f"{1000 * settings_s:.0f}"]
 
 
 def tables(results):
     blind, special, cost, drift = [], [], [], []
-    for (modes, readings, _, flaws), trials in zip(CASES, results, strict=True):
-        if not (chips := len(trials)):
-            continue
-        trials = [each for each in trials if each and np.median(each["true"]) < 0.01]
-        of = {key: np.array([each[key] for each in trials if key in each]) for key in trials[0]}
+    for (modes, readings, flaws), trials in zip(CASES, results, strict=True):
         kind = ", ".join(f"`{key} = {value:g}`" for key, value in flaws.items()) or "usual"
-        true = of["true"]
-        figures = (
-            np.median(true),
-            np.median(of["expected"]),
-            np.median(true, axis=1).max(),
-            true.max(),
-        )
-        blind.append([modes, kind, readings, chips, chips - len(trials), *fidelities(*figures)])
-        if not flaws:
-            medians = [f"{np.median(of[key]):.1f}" for key in ("fit_s", "settings_ms")]
-            cost.append(
-                [
-                    modes,
-                    modes * (modes - 1),
-                    readings,
-                    medians[0],
-                    f"{of['fit_s'].max():.1f}",
-                    f"{of['memory_mb'].max():.0f}",
-                    medians[1],
-                ]
-            )
-        for name, own in (("Fourier", slice(1)), ("permutation", slice(1, None))) * (
-            "special" in of
-        ):
-            special.append(
-                [modes, name, *fidelities(*np.median(of["special"][:, own], axis=(0, 1)))]
-            )
-        if "drift" in of:
-            drift.append([modes, readings // 10, *fidelities(*np.median(of["drift"], axis=0))])
+        learnt = list(filter(None, trials))
+        blind.append([modes, kind, readings, len(trials), len(trials) - len(learnt)])
+        if not learnt:
+            continue
+        of = {key: np.array([each[key] for each in learnt if key in each]) for key in learnt[0]}
+        true, worst_chip = of["true"], np.median(of["true"], axis=1).max()
+        blind[-1] += fidelities(np.median(true), np.median(of["expected"]), worst_chip, true.max())
+        if flaws:
+            continue
+        fit_s = f"{np.median(of['fit_s']):.1f}", f"{of['fit_s'].max():.1f}"
+        rest = f"{of['memory_mb'].max():.0f}", f"{1000 * np.median(of['settings_s']):.1f}"
+        cost.append([modes, modes * (modes - 1), readings, *fit_s, *rest])
+        if "drift" not in of:
+            continue
+        chips = len(of["drift"])
+        for target in ("Haar", "Fourier", "permutation"):
+            special.append([modes, chips, target, *fidelities(*np.median(of[target], axis=(0, 1)))])
+        drift.append([modes, chips, readings // 10, *fidelities(*np.median(of["drift"], axis=0))])
     return blind, special, cost, drift
+
+
+def table(header, rows):
+    return _harness.table(header.split(" | "), rows)
 
 
 def real_chip():
@@ -206,50 +220,35 @@ def publish(results, steps):
         "from a source that wanders by 2 %. `photons` are those sent in for one reading. Each chip "
         f"is learnt once, and set to {TARGETS} new Haar targets. The fidelity is "
         "that of the true matrix without its port couplings. A chip has failed if it raises an "
-        "error, or its median is below 0.99.",
-        _harness.table(
-            [
-                "modes",
-                "chip",
-                "readings",
-                "chips",
-                "failed",
-                "median fidelity",
-                "expected",
-                "worst chip's median",
-                "worst target",
-            ],
+        f"error, or its median is below 0.99. A row has fewer than {CHIPS} chips if those "
+        f"took {CASE_S // 60} minutes of CPU, or if fewer were asked for.",
+        table(
+            "modes | chip | readings | chips | failed | median fidelity | expected | "
+            "worst chip's median | worst target",
             blind,
         ),
-        "Usual chips (at most three from 12 modes on), each set to the Fourier matrix "
-        f"and {PERMUTATIONS} permutations. "
-        "Unbalanced splitters cannot cross the light fully. The best possible is what a search on "
+        "The same usual chips, each set to a Haar target, the Fourier matrix "
+        f"and {PERMUTATIONS} permutations. No setting undoes uneven loss, and "
+        "unbalanced splitters cannot cross the light fully. The best possible is what a search on "
         "the true phases finds, from our settings and from a shaken copy. All are medians.",
-        _harness.table(["modes", "target", "fidelity", "expected", "best possible"], special),
+        table("modes | chips | target | fidelity | expected | best possible", special),
         "## Drift",
-        "On three chips, the offsets then move by 0.2 rad rms, and the slopes by 1 %.",
-        _harness.table(["modes", "readings of the update", "fidelity before", "after"], drift),
+        "The offsets then move by 0.2 rad rms, and the slopes by 1 %.",
+        table("modes | chips | readings of the update | fidelity before | after", drift),
         "## Cost",
         "CPU time on one core, without the simulator's, and the whole process's peak memory.",
-        _harness.table(
-            [
-                "modes",
-                "heaters",
-                "readings",
-                "fit, s",
-                "slowest fit, s",
-                "memory, MB",
-                "settings, ms",
-            ],
-            cost,
+        table(
+            "modes | heaters | readings | fit, s | slowest fit, s | memory, MB | settings, ms", cost
         ),
-        "The fit takes some hundreds of steps, and is not run at 32 modes. This is one "
-        "step with 30 readings a heater, and settings on a chip whose true values are given.",
-        _harness.table(["modes", "readings", "one step, s", "memory, MB", "settings, ms"], steps),
+        "The whole fit takes about 200 steps after its start, and is not run at 32 modes. This is "
+        "one step with 30 readings a heater, and settings on a chip whose true values are given.",
+        table("modes | readings | one step, s | memory, MB | settings, ms", steps),
         "## A real chip",
         real_chip(),
     )
 
 
 if __name__ == "__main__":
-    publish([apart(case, *each) for each in CASES], [apart(growth, m) for m in (12, 20, 32)])
+    chips = int(sys.argv[1]) if sys.argv[1:] else CHIPS
+    found = [apart(case, *each, chips) for each in CASES]
+    publish(found, [apart(growth, modes) for modes in (12, 20, 32)])

@@ -43,15 +43,15 @@ def row():
 
     with tempfile.TemporaryDirectory() as folder, Bench(content) as bench:
         timed(bench.driver("counter"), "acquire", light_s)
-        start = time.process_time()
+        start, clock = time.process_time(), time.perf_counter()
         chip = learn(bench, f"{folder}/chip", readings=READINGS, callbacks=[note]).chip
-        whole_s, found = time.process_time() - start, []
+        whole_s, found = (time.process_time() - start, time.perf_counter() - clock), []
         for seed in range(5):
             program(bench, target := haar_unitary(MODES, seed), f"{folder}/{seed}", chip=chip)
             found.append(fidelity(bench.table.unitary, target))
     cpu_s, clock_s = np.diff(events, axis=0).T
-    figures = f"{1000 * cpu_s.mean():.1f}", f"{1000 * np.median(clock_s):.1f}", f"{whole_s:.0f}"
-    return ["counter", *figures, f"{np.median(found):.5f}"]
+    figures = f"{1000 * cpu_s.mean():.1f}", f"{1000 * np.median(clock_s):.1f}"
+    return [*figures, *(f"{each:.0f}" for each in whole_s), f"{np.median(found):.6f}"]
 
 
 if __name__ == "__main__":
@@ -59,12 +59,14 @@ if __name__ == "__main__":
         __file__,
         "Learning on a bench",
         f"`learn` on a simulated {MODES}-mode mesh with 132 heaters and 4 % crosstalk, from "
-        f"{READINGS} readings. The overhead is all but the simulated light: the plan, setting and "
+        f"{READINGS} readings of a photon counter. "
+        "The overhead is all but the simulated light: the plan, setting and "
         "reading back the bank, and storing each reading on the disk. It is the mean CPU time, "
-        "and the median on the clock. The whole has the simulator, the fit and the report too. "
+        "and the median on the clock, which includes the wait for the disk. "
+        "The whole has the simulator, the fit and the report too. "
         "The fidelity is the true one, as the median over five Haar targets set blind.",
         _harness.table(
-            ["detector", "overhead, CPU ms", "on the clock, ms", "the whole, CPU s", "fidelity"],
+            ["overhead, CPU ms", "clock, ms", "the whole, CPU s", "clock, s", "fidelity"],
             [row()],
         ),
     )
