@@ -31,6 +31,9 @@ def polar_sigma(result: Result) -> Floats:
         return np.zeros((2, *matrix.shape))
     cosine, sine = np.cos(np.angle(matrix)), np.sin(np.angle(matrix))
     across = np.hypot(sigma.real * sine, sigma.imag * cosine) / np.abs(matrix).clip(1e-12)
+    if result.gauge.startswith("first row and column"):
+        # These phases are zero by choice, and so have no error.
+        across[0], across[:, 0] = 0, 0
     return np.array([np.hypot(sigma.real * cosine, sigma.imag * sine), across.clip(max=np.pi)])
 
 

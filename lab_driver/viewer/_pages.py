@@ -97,7 +97,9 @@ class Pages:
             estimate = self.estimator.latest(run.path, next(iter(starts)), watch.documents)
         # While one aligns, the light comes and goes without fault.
         noted = [] if protocol == "rates" else watch.recording.warnings
-        remarks = [watch.damage, *noted, *(estimate or {}).get("warnings", ())]
+        # An unfinished run always lacks some counts, which is no cause for alarm.
+        misfit = estimate["warnings"] if estimate and not estimate.get("fits", True) else ()
+        remarks = [watch.damage, *noted, *misfit]
         return {
             "state": self._macros.state(run, watch, time.time() - watch.last_time),
             "warnings": self._macros.warnings(list(dict.fromkeys(filter(None, remarks)))),

@@ -11,7 +11,7 @@ from results import made_result
 from stored_runs import SAMPLE
 
 from lab_driver.formats import load_result, save_result
-from lab_driver.optics import haar_unitary
+from lab_driver.optics import fix_gauge, haar_unitary
 
 BEGINNINGS = {"pdf": b"%PDF", "svg": b"<?xml", "png": b"\x89PNG"}
 
@@ -59,6 +59,14 @@ def test_tables_keep_ports_errors_and_doubts(cli):
     first = float(re.search(r"& \$(0\.\d+)\(\d\d\)\$", latex)[1])
     assert first == pytest.approx(abs(result.matrix[0, 0]), abs=1e-4)
     assert cli("export", "part.json", "figure.pdf").code == 0
+
+
+def test_a_phase_that_is_zero_by_choice_has_no_error_without_replicates_either():
+    from lab_driver.report._internal import matrix_csv
+
+    result = made_result(fix_gauge(haar_unitary(3, 0)), matrix_replicates=None)
+    for row in csv.DictReader(matrix_csv(result).splitlines()):
+        assert (float(row["phase_rad_sigma"]) == 0) == ("1" in (row["input"], row["output"]))
 
 
 @pytest.mark.parametrize("sigma", [1e-2, 1e-4, 1e-7])
