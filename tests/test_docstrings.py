@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-RECORD = (Path(__file__).parent / "samples" / "public.txt").read_text("utf-8")
+ROOT = Path(__file__).parents[1]
+RECORD = (ROOT / "tests" / "samples" / "public.txt").read_text("utf-8")
 PACKAGES = {*re.findall(r"(?m)^([a-z_.]+)\.\w+(?: |$)", RECORD), "viewer"} - {"cli"}
 # One never returns, and the other needs a server. The viewer's and the stack's tests run them.
 WITHOUT_EXAMPLE = {"viewer.serve", "runs.send_to_tiled"}
@@ -35,6 +36,11 @@ WITH_EXAMPLES = [
     if ">>> " in (value.__doc__ or "")
     and value.__module__.startswith(f"lab_driver.{name.rpartition('.')[0]}")
 ]
+EXAMPLES = {name: PUBLIC[name].__doc__ for name in WITH_EXAMPLES} | {
+    package: text
+    for package in sorted(PACKAGES)
+    if ">>> " in (text := import_module(f"lab_driver.{package}").__doc__)
+}
 
 
 def says_what_it_returns(function):
@@ -56,11 +62,18 @@ def test_every_public_function_has_an_example():
     assert {name for name in lacking if not name.startswith(STUBS)} == WITHOUT_EXAMPLE
 
 
+def test_no_example_in_the_source_is_left_unrun():
+    folders = ("lab_driver", "devices", "plans", "simulators")
+    sources = {file.resolve() for each in folders for file in (ROOT / each).rglob("*.py")}
+    written = sum(file.read_text("utf-8").count(">>> ") for file in sources)
+    assert written == sum(text.count(">>> ") for text in EXAMPLES.values())
+
+
 @pytest.mark.manual
-@pytest.mark.parametrize("name", WITH_EXAMPLES)
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_holds_with_only_the_public_names_of_its_package(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    known = public_names(name.rpartition(".")[0])
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, known, name, None, 0)
+    known = {} if name in PACKAGES else public_names(name.rpartition(".")[0])
+    example = doctest.DocTestParser().get_doctest(EXAMPLES[name], known, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
     assert attempted and not failed
