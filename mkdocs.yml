@@ -15,6 +15,7 @@ theme:
   name: material
   font: false
   features: [navigation.tabs, navigation.footer, content.code.copy]
+extra_css: [manual.css]
 extra:
   generator: false
 
@@ -80,6 +81,7 @@ nav:
       - bench-file.md
       - reference/bench-keys.md
       - instruments.md
+      - simulation.md
       - file-formats.md
       - Python: [reference/python/*]
       - "*"

@@ -8,6 +8,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
+from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files, InclusionLevel
@@ -20,6 +21,7 @@ import reference
 
 ROOT = Path(__file__).parents[2]
 MAPPED_FOLDERS = ("devices", "plans", "simulators")
+EQUATION = re.compile(r"^\$\$\n(.*?)\n\$\$$", re.MULTILINE | re.DOTALL)
 
 
 @event_priority(100)
@@ -54,9 +56,18 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
-    """Turn links to the examples, which lie outside the docs, to their pages."""
+    """Typeset the equations, and turn links to the examples, outside the docs, to their pages."""
+    markdown = EQUATION.sub(lambda found: _typeset(found[1]), markdown)
     up = "../" * page.file.src_uri.count("/")
     return re.sub(rf"\]\({re.escape(up)}\.\./(examples/[^)]+\.py)\)", rf"]({up}\1.md)", markdown)
+
+
+def _typeset(latex: str) -> str:
+    """Return an equation as MathML, which browsers draw without fetching a script or a font."""
+    # Unlike TeX, they put no space about a function's name, and too much about a bar.
+    latex = re.sub(r"\\(ln|cos|exp)\b", r"\\,\g<0>\\,", latex)
+    latex = re.sub(r"(?<!left)(?<!right)\|(.*?)\|", r"{\\left|\1\\right|}", latex)
+    return f'<div class="equation">{convert(latex, display="block")}</div>'
 
 
 def _named(entry: Any) -> set[str]:

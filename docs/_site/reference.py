@@ -13,7 +13,7 @@ import typer
 import lab_driver
 from lab_driver.bench import BenchConfig
 from lab_driver.cli._app import app
-from lab_driver.devices.drivers._registry import BUILT_IN
+from lab_driver.devices.drivers._registry import _ROLES, BUILT_IN
 
 _INNER = ("devices.drivers", "plans.stubs", "simulators.emulators")
 _MAPPED = ("devices", "plans", "simulators")
@@ -41,8 +41,8 @@ def _table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> str:
 
 def _api(module: ModuleType) -> Iterator[str]:
     yield f"# {module.__name__.removeprefix('lab_driver.')}"
-    yield f"`from {module.__name__} import …`"
     yield f"::: {module.__name__}\n    options: {{members: false, show_root_heading: false}}"
+    yield f"Import the names below from `{module.__name__}`. Their examples take that as done."
     # Functions first: they are what one calls, and the classes are mostly what they return.
     for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
         yield f"::: {module.__name__}.{name}"
@@ -70,7 +70,8 @@ def _commands() -> Iterator[str]:
 
 def _spelling(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
-        return (parameter.metavar or parameter.name).upper() + "..." * (parameter.nargs == -1)
+        name = (parameter.metavar or parameter.name).upper().rstrip(".")
+        return name + "..." * (parameter.nargs == -1)
     flags = " / ".join([*parameter.opts, *parameter.secondary_opts])
     return f"{flags} {parameter.metavar or ''}".strip()
 
@@ -91,13 +92,16 @@ def _bench_keys() -> Iterator[str]:
     yield "# Bench keys and their ranges"
     yield (
         "What the validation of a bench file accepts. [The bench file](../bench-file.md) says what"
-        " each key means, and [the instruments' page](../instruments.md) does so for the drivers."
+        " each key means. The pages on [instruments](../instruments.md) and on"
+        " [PyMeasure](../pymeasure.md) do so for the drivers."
     )
     schema = BenchConfig.model_json_schema()
     yield from _section(schema, "", "The top of the file", schema["$defs"])
     drivers: dict[Any, list[str]] = {}
     for name, driver in BUILT_IN.items():
         drivers.setdefault(driver.settings, []).append(f"`{name}`")
+    for role, driver in _ROLES.items():
+        drivers.setdefault(driver.settings, []).append(f"`pymeasure` as {role}")
     for settings, names in drivers.items():
         schema = settings.model_json_schema()
         yield from _section(schema, "", f"Driver {', '.join(names)}", schema.get("$defs", {}))
