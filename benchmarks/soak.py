@@ -1,18 +1,21 @@
 """Jobs with random faults and kills. 300 of them, or as many as begin within given minutes."""
 
 import math
+import multiprocessing
 import sys
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import _harness
 import numpy as np
 
 sys.path.insert(0, str(_harness.ROOT / "tests" / "support"))
-from soak_jobs import JOBS
+from soak_jobs import JOBS, READINGS, REPORT_EVERY
 from soak_run import soak
 
+# A job spends about half of its time waiting for a fault to pass.
+WORKERS = 4
 END = time.monotonic() + 60 * float(sys.argv[1]) if sys.argv[1:] else math.inf
 
 
@@ -33,7 +36,7 @@ def attempt(seed):
 
 
 if __name__ == "__main__":
-    with ThreadPoolExecutor(2) as pool:
+    with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
         outcomes = list(filter(None, pool.map(attempt, range(300))))
     runs = [run for run in outcomes if not isinstance(run, str)]
     failures = [
@@ -47,7 +50,8 @@ if __name__ == "__main__":
         f"{len(outcomes)} seeded jobs. Each is struck once or twice, and resumed until it is done. "
         "The three-photon scans and the runs by hand, whose operator often takes a wrong input, "
         "use simulated drivers. The others use the real drivers and emulated wires, with four more "
-        "random faults armed and 8 µm of backlash. Chips have 2 ports, and other devices 3.",
+        "random faults armed and 8 µm of backlash. Chips have 2 ports, and other devices 3. "
+        f"A calibration takes {READINGS} readings, and one job in {REPORT_EVERY} draws its report.",
         "A job fails the test if it hangs, if an acknowledged point is lost or counted twice, if a "
         "signal or `off` leaves a stage moving or a shutter open, or if a result fits while it is "
         f"5 error bars off. Failures: {'; '.join(failures) or 'none'}.",

@@ -1,6 +1,8 @@
 """The jobs of the soak test: each one's bench, how it is run, and how its outcome is judged."""
 
+import importlib
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +10,14 @@ from benches import programmable_bench
 from student import by_hand, careless
 
 from lab_driver import bench as jobs
+from lab_driver import report
 from lab_driver.formats import load_calibration, load_result
 from lab_driver.optics import frobenius_error, haar_unitary
 from lab_driver.simulators import OpticalTable
 
 JOBS = ("characterize", "by hand", "calibrate", "characterize a chip", "refine", "three-photon")
 SHORT = {"calibrate": False, "repetitions": 2, "points": 11, "search_range_fs": 1000}
+READINGS, REPORT_EVERY = 60, 11
 
 
 def is_wired(job):
@@ -40,6 +44,14 @@ def content(job, seed):
     for instrument in (*parts, *bench.get("heaters", {}).values()):
         instrument |= {"timeout_s": 0.25, "reconnect_s": 1.0}
     return bench
+
+
+def economize(seed):
+    """Spare this process the work that has no bearing on how a job survives."""
+    learning = importlib.import_module("lab_driver.bench._jobs.learn")
+    learning.learn_chip = partial(learning.learn_chip, readings=READINGS)
+    if seed % REPORT_EVERY:
+        report.write_report = report.write_chip_report = lambda _, path, *more, **keys: path
 
 
 def run(job, seed, bench, folder, **how):

@@ -39,6 +39,7 @@ class Soaked(NamedTuple):
 def acquire(job, seed, bench, folder, pipe, blow, due, salvage):
     """Acknowledge each count once the store has returned."""
     warnings.simplefilter("ignore")
+    soak_jobs.economize(seed)
     if blow == "full disk":
         resource.setrlimit(resource.RLIMIT_FSIZE, (25_000 + 3000 * due,) * 2)
     counts = itertools.count(1)
