@@ -3,9 +3,11 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
-from ophyd import Component, DeviceStatus
+from ophyd import Component, DeviceStatus, Signal
 
 from lab_driver._parallel import in_background
 from lab_driver.devices._signals import ArraySignal, NumberSignal, PositiveSignal
@@ -18,7 +20,8 @@ class PowerMeter(DriverDevice):
     """Reads the power of laser light, on every channel of one meter or of several at once.
 
     ``power_w`` holds the first driver's channels, then the next one's. ``duration_s`` is 0 for a
-    reading that was cut short.
+    reading that was cut short. Set ``zeroing`` while the light is off: a meter that is moved from
+    output to output then stays where it is.
 
     Parameters
     ----------
@@ -31,12 +34,17 @@ class PowerMeter(DriverDevice):
     ----------
     guard : callable
         As for `CoincidenceCounter`.
+    by_hand : bool
+        Whether a person carries it from output to output.
+    attendant : Movable or None
+        Who is asked to swap the laser and the photons, if the router asks nobody.
     """
 
     power_w = Component(ArraySignal, value=np.zeros(0))
     total_w = Component(NumberSignal, value=0.0, kind="hinted")
     duration_s = Component(NumberSignal, value=0.0)
     preset_s = Component(PositiveSignal, value=0.2)
+    zeroing = Component(Signal, value=False, kind="omitted")
 
     def __init__(
         self,
@@ -48,6 +56,8 @@ class PowerMeter(DriverDevice):
         self.drivers = list(driver) if isinstance(driver, Sequence) else [driver]
         super().__init__(self.drivers[0], name=name)
         self.guard: Callable[[], AbstractContextManager[object]] = nullcontext
+        self.by_hand = any(getattr(each, "by_hand", False) for each in self.drivers)
+        self.attendant: Any = None
         self.preset_s.put(preset_s)
         self.size = sum(len(each.channels) for each in self.drivers)
         self._publish(np.zeros(self.size), 0.0)
@@ -56,7 +66,9 @@ class PowerMeter(DriverDevice):
         """Average for ``preset_s``."""
         self.stop(success=True)
         self._publish(np.zeros(self.size), 0.0)
-        status = DeviceStatus(self, timeout=2 * self.preset_s.get() + SPARE_TIME_S)
+        patience_s = max(getattr(each, "timeout_s", 0.0) for each in self.drivers)
+        timeout_s = 2 * self.size * (self.preset_s.get() + patience_s) + SPARE_TIME_S
+        status = DeviceStatus(self, timeout=min(timeout_s, threading.TIMEOUT_MAX))
         return self._worker.start(status, self._measure)
 
     def _measure(self, cancel: threading.Event) -> None:
@@ -68,11 +80,11 @@ class PowerMeter(DriverDevice):
             self._publish(power_w, duration_s)
 
     def _read(self, duration_s: float, cancel: threading.Event) -> np.ndarray:
+        reads = [each.read_power for each in self.drivers]
+        if self.zeroing.get():
+            reads = [getattr(each, "read_zero", each.read_power) for each in self.drivers]
         # Side by side, so that all the meters see the same wander of the laser.
-        readings = [
-            in_background(lambda d=each: d.read_power(duration_s, cancel), self.name)  # type: ignore[misc]
-            for each in self.drivers
-        ]
+        readings = [in_background(partial(read, duration_s, cancel), self.name) for read in reads]
         for reading in readings:
             reading.exception()
         return np.concatenate([reading.result() for reading in readings])

@@ -21,7 +21,8 @@ class InputRouter(DriverDevice):
     been confirmed.
 
     Where a person does the routing, ``heading`` stands above the next question. A ``doubt`` is
-    shown once, and makes the router ask even for the route that it has.
+    shown once, and makes the router ask even for the route that it has. ``receivers`` is what the
+    outputs are to be connected to; if it is empty, that is not asked.
 
     Parameters
     ----------
@@ -36,6 +37,7 @@ class InputRouter(DriverDevice):
     route = Component(Signal, value=_UNKNOWN, kind="hinted")
     heading = Component(Signal, value="", kind="omitted")
     doubt = Component(Signal, value="", kind="omitted")
+    receivers = Component(Signal, value="the detectors", kind="omitted")
 
     def __init__(self, driver: RouterDriver, *, name: str) -> None:
         super().__init__(driver, name=name)
@@ -51,19 +53,21 @@ class InputRouter(DriverDevice):
         if not hasattr(self.driver, "question"):
             return ""
         self.check_value(value)
-        if brief := getattr(self.driver, "brief", None):
-            brief(self.heading.get(), self.doubt.get())
+        self._brief()
         return self.driver.question(parse_route(value))
+
+    def _brief(self) -> None:
+        if brief := getattr(self.driver, "brief", None):
+            brief(self.heading.get(), self.doubt.get(), self.receivers.get())
 
     def set(self, value: str | Sequence[str | int]) -> DeviceStatus:
         """Change the route."""
         self.check_value(value)
         self.stop(success=False)
         route = parse_route(value)
-        if brief := getattr(self.driver, "brief", None):
-            brief(self.heading.get(), self.doubt.get())
-            self.heading.put("")
-            self.doubt.put("")
+        self._brief()
+        self.heading.put("")
+        self.doubt.put("")
 
         def change(cancel: threading.Event) -> None:
             self.route.put(_UNKNOWN)

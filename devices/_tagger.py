@@ -5,7 +5,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,11 @@ class TimeTagger(CoincidenceCounter):
         As for `CoincidenceCounter`.
     raw_folder : path, optional
         Keep each acquisition's tags in a new file there, which ``raw_file`` names.
+
+    Attributes
+    ----------
+    on_raw_file : callable
+        Called with the path of each such file, as soon as it exists.
     """
 
     patterns = Component(Signal, value="{}")
@@ -58,6 +63,7 @@ class TimeTagger(CoincidenceCounter):
     ) -> None:
         super().__init__(driver, name=name, preset_s=preset_s, pulse_period_ps=pulse_period_ps)
         self.raw_folder = raw_folder
+        self.on_raw_file: Callable[[Path], object] = lambda path: None
         self._rows: deque[dict[str, Any]] = deque()
         self._flown = 0
         self._flight: DeviceStatus | None = None
@@ -75,7 +81,8 @@ class TimeTagger(CoincidenceCounter):
             writer = None
             if self.raw_folder is not None:
                 name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:8]}.tags"
-                writer = stack.enter_context(TagWriter(Path(self.raw_folder) / name))
+                writer = stack.enter_context(TagWriter(path := Path(self.raw_folder) / name))
+                self.on_raw_file(path)
                 self.raw_file.put(name)
 
             def keep(block: TagBlock) -> None:

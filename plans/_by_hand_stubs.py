@@ -31,6 +31,11 @@ _OVERSHOOT = 4.0
 _WORTH_STAYING = 0.15
 
 
+def most_replugs(plain: int) -> int:
+    """Return the re-plugs that a target error may take, given those of a run without one."""
+    return 13 * plain // 10
+
+
 @dataclass(frozen=True)
 class Quota:
     """What each first visit counts, while the matrix is not yet known."""
@@ -76,15 +81,28 @@ class Quota:
             )
 
 
-def at_one_route(
-    visits: Sequence[Any], route_of: Callable[[Any], Route], here: Route | None, most_s: float
+def at_few_routes(
+    visits: Sequence[Any],
+    route_of: Callable[[Any], Route],
+    here: Route | None,
+    most_s: float,
+    moves: int,
+    together: bool,
 ) -> list[Any]:
-    """Return the visits of one route: this one if it helps, and else the one that helps most."""
-    wanted_s: dict[Route, float] = defaultdict(float)
+    """Return the visits that are worth making within so many ``moves``, route by route.
+
+    That is this route if it helps, and else the one that helps most; or with ``together``, this
+    one and as many others as can be reached.
+    """
+    wanted_s: dict[Route | None, float] = defaultdict(float)
     for visit in visits:
         wanted_s[route_of(visit)] += visit.duration_s
-    chosen = max(wanted_s, key=wanted_s.__getitem__)
-    if here is not None and wanted_s.get(here, 0) > _WORTH_STAYING * sum(wanted_s.values()):
-        chosen = here
-    factor = min(_OVERSHOOT, most_s / wanted_s[chosen])
-    return [replace(v, duration_s=factor * v.duration_s) for v in visits if route_of(v) == chosen]
+    ranked = sorted(wanted_s, key=wanted_s.__getitem__, reverse=True)
+    stays = ranked[:1] == [here] or wanted_s[here] > _WORTH_STAYING * sum(wanted_s.values())
+    if together and moves > 0:
+        chosen = [here, *[route for route in ranked if route != here][:moves]]
+    else:
+        chosen = [here] if stays else ranked[: moves > 0]
+    kept = [visit for route in chosen for visit in visits if route_of(visit) == route]
+    factor = min(_OVERSHOOT, most_s / (sum(visit.duration_s for visit in kept) or 1.0))
+    return [replace(visit, duration_s=factor * visit.duration_s) for visit in kept]

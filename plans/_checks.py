@@ -1,7 +1,11 @@
 """Refusing arguments and devices before anything moves."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import Any
+
+from bluesky.protocols import Movable, Readable, Triggerable
 
 from lab_driver.errors import InputError
 
@@ -39,3 +43,34 @@ def require(device: object, role: str, *protocols: type, attribute: str = "name"
         extra = "" if attribute == "name" else f", with a signal {attribute}"
         name = getattr(device, "name", device)
         raise InputError(f"the {role} must be a device that is {needs}{extra}; {name!r} is not")
+
+
+def require_roles(
+    counter: Any,
+    meter: Any,
+    router: Any,
+    spectrometer: Any,
+    stages: Sequence[Any],
+    actuators: Sequence[Any],
+) -> None:
+    """Refuse a device that cannot play its role. None leaves a role empty."""
+    if counter is not None:
+        require(counter, "counter", Readable, Triggerable, attribute="preset_s")
+    if meter is not None:
+        require(meter, "power meter", Readable, Triggerable, attribute="power_w")
+    if router is not None:
+        require(router, "router", Movable)
+    if spectrometer is not None:
+        require(spectrometer, "spectrometer", Readable, Triggerable)
+    for stage in stages:
+        require(stage, "delay stage", Readable, Movable)
+        if (unit := getattr(stage, "egu", "")) not in ("", "fs"):
+            raise InputError(f"{stage.name} moves in {unit}, and a delay stage must move in fs")
+    for actuator in actuators:
+        require(actuator, "actuator", Readable, Movable)
+    if counter is None and getattr(meter, "by_hand", False):
+        raise InputError(
+            "this job takes hundreds of readings at every output, too many for a power meter that "
+            "is moved by hand: give it a [meter_switch] or a channel for each output, or count "
+            "photons"
+        )

@@ -86,7 +86,7 @@ class FirstPass:
         session.expected_s = counting_s = times.effort(wiring).counting_s
         if session.meter:
             yield from session.count(POWER, 0, (), times.singles_s)
-            yield from self._take_singles()
+            yield from self.measure_singles(by_power=True)
             session.replugs.route = None
         dark_s = times.repetitions * times.singles_s
         if self.quota:
@@ -108,7 +108,7 @@ class FirstPass:
                 search_range_fs=times.search_range_fs,
             )
         if not session.meter:
-            yield from self._take_singles()
+            yield from self.measure_singles()
         yield from top_up_dark(session, "more", 0.15 * counting_s)
         placements = wiring.placements
         while pairs := [pair for pair in (yield from self._wanted()) if pair not in self.routes]:
@@ -144,14 +144,17 @@ class FirstPass:
         replugs.expected = max(replugs.expected, replugs.done + len(pairs))
         return [pairs[task] for task, _ in order]
 
-    def _take_singles(self) -> MsgGenerator[None]:
+    def measure_singles(self, by_power: bool = False) -> MsgGenerator[None]:
+        """Light each input alone, with photons or with the laser."""
         session, wiring = self.session, self.wiring
         # The detectors stay untouched while all inputs are lit, so that their couplings cancel.
         repetitions, singles_s = self.times.singles(wiring)
+        if by_power and getattr(session.meter, "by_hand", False):
+            repetitions, singles_s = 1, repetitions * singles_s
         for placement, port in itertools.product(wiring.placements, wiring.inputs):
             for states in (every := singles_states(wiring, [port])):
                 setting = Setting.of(to_ports(port), {**states, **wiring.placing(placement)})
-                if session.meter:
+                if by_power:
                     for repetition in range(repetitions):
                         yield from session.count(POWER, repetition, setting, singles_s)
                     continue

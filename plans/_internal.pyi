@@ -1,6 +1,7 @@
 from ._alignment_plans import RATES as RATES
 from ._alignment_plans import OneDip as OneDip
 from ._alignment_plans import watch_rates as watch_rates
+from ._by_hand_stubs import most_replugs as most_replugs
 from ._checks import require_duration as require_duration
 from ._checks import require_positive as require_positive
 from ._effort import Pass as Pass

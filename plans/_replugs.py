@@ -86,12 +86,15 @@ class Replugs:
         The last that it came to.
     """
 
-    def __init__(self, router: Any, has_meter: bool) -> None:
+    def __init__(self, router: Any, meter: Any, swaps: bool) -> None:
         self._router, self.by_hand = router, bool(getattr(router, "by_hand", False))
         self.expected = self.done = 0
         self.route: Route | None = None
+        self._meter = meter
+        # On a bench with switches, a run that needs only the laser asks nobody.
+        self._attendant = getattr(meter, "attendant", None) if swaps else None
         # A run that has a power meter may have been left with either in place.
-        self._has_laser: bool | None = None if has_meter else False
+        self._has_laser: bool | None = False if meter is None else None
 
     def reach(self, route: Route) -> None:
         """Note that the protocol has come to a route, whether or not it must be made."""
@@ -110,10 +113,18 @@ class Replugs:
             before = yield from bps.rd(self._router.doubt)
             yield from bps.mv(self._router.doubt, f"{before}\n{text}".strip())
 
-    def swap_light(self, laser: bool) -> MsgGenerator[bool]:
-        """Ask for the laser or for the photons, and return whether that is a change."""
+    def swap_light(self, laser: bool) -> MsgGenerator[dict[Any, str] | None]:
+        """Ask for the laser or for the photons, and return None if that is no change.
+
+        Otherwise return the question for an attendant, if the router cannot ask it.
+        """
         if laser == self._has_laser:
-            return False
-        self._has_laser = laser
-        yield from self.remark(_TO_LASER if laser else _FROM_LASER)
-        return True
+            return None
+        self._has_laser, text = laser, _TO_LASER if laser else _FROM_LASER
+        if not self.by_hand:
+            return {self._attendant: text} if self._attendant else {}
+        # A meter that is carried asks for each output itself.
+        meter = "" if getattr(self._meter, "by_hand", False) else "the power meter"
+        yield from bps.mv(self._router.receivers, meter if laser else "the detectors")
+        yield from self.remark(text)
+        return {}

@@ -8,16 +8,17 @@ from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
-from bluesky.protocols import Movable, Readable, Triggerable
+from bluesky.protocols import Readable
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from lab_driver._route import Route, format_route
 from lab_driver.characterization import Measurements
 from lab_driver.errors import InputError, LabDriverWarning, RunError
 from lab_driver.optics import Spectrum
-from lab_driver.plans._checks import require
+from lab_driver.plans._checks import require_roles
 from lab_driver.plans._label import Label
 from lab_driver.plans._message_stubs import trigger_and_read
+from lab_driver.plans._progress import Progress
 from lab_driver.plans._replugs import Replugs, name_of
 from lab_driver.plans._start import about_counts, has_wiring
 from lab_driver.runs import Point, Recording, Setting, Sorting, Wiring, read_documents
@@ -85,20 +86,7 @@ class Session:
         sorting: Sorting | None = None,
         resume_from: str | None = None,
     ) -> None:
-        if counter is not None:
-            require(counter, "counter", Readable, Triggerable, attribute="preset_s")
-        if meter is not None:
-            require(meter, "power meter", Readable, Triggerable, attribute="power_w")
-        if router is not None:
-            require(router, "router", Movable)
-        if spectrometer is not None:
-            require(spectrometer, "spectrometer", Readable, Triggerable)
-        for stage in stages:
-            require(stage, "delay stage", Readable, Movable)
-            if (unit := getattr(stage, "egu", "")) not in ("", "fs"):
-                raise InputError(f"{stage.name} moves in {unit}, and a delay stage must move in fs")
-        for actuator in actuators:
-            require(actuator, "actuator", Readable, Movable)
+        require_roles(counter, meter, router, spectrometer, stages, actuators)
         self._actuators = {actuator.name: actuator for actuator in actuators}
         self._require_actuators(wiring.actuators if wiring else ())
         self.wiring, self._sorting = wiring, sorting
@@ -108,14 +96,14 @@ class Session:
         self.recording = Recording.replay(documents, sorting)
         self._resume_from = None if resume_from is None else str(resume_from)
         self.passed: list[Point] = []
-        self.counted_s = self.expected_s = self._progress = self._shown_s = 0.0
-        self._open_ended = False
+        self.counted_s = self.expected_s = 0.0
+        self._progress = Progress()
         self.label = Label("protocol", step="", point="", route="", states="{}", progress=0.0)
         self._prompt = Label("prompts", prompt="")
         self._note = Label("notes", note="")
         self._voided = Label("voided", points="", reason="")
         self._sent: dict[Any, object] = {}
-        self.meter, self.replugs = meter, Replugs(router, meter is not None)
+        self.meter, self.replugs = meter, Replugs(router, meter, counter is not None)
         self._patience = 2
         # The run may have been cut off between this count and the look at it.
         self._unchecked = self.recording.points[-1:]
@@ -168,7 +156,7 @@ class Session:
             and not has_wiring(self.recording.about, self.wiring)
         ):
             raise InputError(f"{self._resume_from}: was begun with other ports or waveplates")
-        self._open_ended = bool(plan_args.get("target_error"))
+        self._progress.open_ended = bool(plan_args.get("target_error"))
         outcome: list[T] = []
 
         def inner() -> MsgGenerator[None]:
@@ -230,8 +218,10 @@ class Session:
         """Send the sources somewhere, if there is a router. A ``laser`` stands in for the first."""
         if self.router is not None:
             self.replugs.reach(route)
-            if (yield from self.replugs.swap_light(laser)):
+            if (swap := (yield from self.replugs.swap_light(laser))) is not None:
                 self._sent.pop(self.router, None)
+                yield Msg("checkpoint")
+                yield from self.set(swap)
             yield Msg("checkpoint")
             if self._sent.get(self.router) != format_route(route):
                 yield from self.replugs.announce()
@@ -256,22 +246,11 @@ class Session:
         """Trigger and read devices into a labelled event."""
         setting = _as_setting(setting)
         route, states = format_route(setting.route), setting.states_json
-        self.label.values.update(
-            step=step, point=key, route=route, states=states, progress=self._advance()
-        )
+        share = self._progress.advance(self.counted_s, self.expected_s)
+        self.label.values.update(step=step, point=key, route=route, states=states, progress=share)
         router = [self.router] if isinstance(self.router, Readable) else []
         yield from trigger_and_read([self.label, *router, *devices], stream)
         yield Msg("checkpoint")
-
-    def _advance(self) -> float:
-        """Return the progress. When more work turns up it slows down, and never goes back."""
-        # Rounds towards a target error cannot be foreseen, so as much again is kept in reserve.
-        left_s = self.expected_s * (1 + self._open_ended) - self._shown_s
-        if left_s > 0:
-            step = min((self.counted_s - self._shown_s) / left_s, 1.0)
-            self._progress += (1 - self._progress) * step
-            self._shown_s = self.counted_s
-        return self._progress
 
     def count(
         self,
@@ -309,7 +288,9 @@ class Session:
             attempts += 1
             is_replugged |= self._sent.get(self.router) != format_route(setting.route)
             yield from self.arrange(setting, laser=laser)
-            targets = dict(zip(self.stages, map(float, delays_fs), strict=False))
+            targets: dict[Any, object] = dict(zip(self.stages, map(float, delays_fs), strict=False))
+            if hasattr(detector, "zeroing"):
+                targets[detector.zeroing] = not setting.route
             yield from self.set(targets | {detector.preset_s: float(duration_s)})
             devices = [*self.stages, *self._actuators.values(), detector]
             yield from self.read(devices, stream, step, key, setting)

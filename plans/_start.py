@@ -6,7 +6,7 @@ from typing import Any
 
 from lab_driver.optics import Spectrum
 from lab_driver.runs import Sorting, Wiring
-from lab_driver.runs._internal import METADATA_VERSION
+from lab_driver.runs._internal import METADATA_VERSION, STREAM_VERSIONS
 
 
 def about_counts(
@@ -17,7 +17,7 @@ def about_counts(
         {"wavelength_nm": each.wavelength_nm.tolist(), "intensity": each.intensity.tolist()}
         for each in spectra or ()
     ]
-    about: dict[str, Any] = {"version": 1, "spectra": listed}
+    about: dict[str, Any] = {"version": 1, "streams": dict(STREAM_VERSIONS), "spectra": listed}
     if wiring:
         about["modes"] = wiring.modes
     if wiring and not wiring.is_whole:

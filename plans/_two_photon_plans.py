@@ -9,7 +9,7 @@ from bluesky.utils import MsgGenerator
 
 from lab_driver.errors import InputError
 from lab_driver.optics import Spectrum
-from lab_driver.plans._by_hand_stubs import Quota
+from lab_driver.plans._by_hand_stubs import Quota, most_replugs
 from lab_driver.plans._checks import require_positive, require_whole
 from lab_driver.plans._effort import Pass
 from lab_driver.plans._first_pass_stubs import FirstPass
@@ -38,6 +38,7 @@ def characterize_two_photon(
     search_range_fs: float | None = None,
     target_error: float | None = None,
     time_budget_s: float | None = None,
+    max_replugs: int | None = None,
     analysis: dict[str, Any] | None = None,
     resume_from: str | None = None,
     md: dict[str, Any] | None = None,
@@ -82,6 +83,9 @@ def characterize_two_photon(
         the error bars is down to this.
     time_budget_s : float, optional
         The most counting time to spend.
+    max_replugs : int, optional
+        By hand, the rounds towards a target end at so many re-plugs in all: by default 1.3 times
+        those of a run without a target.
     analysis : dict, optional
         Options of the analysis, recorded with the run.
     resume_from : str, optional
@@ -104,6 +108,8 @@ def characterize_two_photon(
     """
     check_scan(dwell_s, points, search_range_fs)
     require_whole(1, repetitions=repetitions)
+    if max_replugs is not None:
+        require_whole(1, max_replugs=max_replugs)
     require_positive(singles_s=singles_s, target_error=target_error, time_budget_s=time_budget_s)
     session = Session(
         counter=counter,
@@ -127,13 +133,17 @@ def characterize_two_photon(
         raise InputError(
             f"the power meter needs a channel for each of {detectors} detectors, and has {size}"
         )
-    if session.meter and target_error:
-        raise InputError("a target error needs counted singles, whose noise is known, not powers")
+    if getattr(power_meter, "by_hand", False) and wiring.internal > 1:
+        raise InputError(
+            "two polarizations need dozens of readings for each input, too many for a power meter "
+            "that is moved by hand: give it a [meter_switch], or count the singles"
+        )
     check_spectra(session, 2, spectra)
     asked = Pass(calibrate, repetitions, singles_s, dwell_s, points, search_range_fs)
     first = FirstPass(session, wiring, asked.shortened(wiring, target_error, time_budget_s))
     first.check_routes()
     session.replugs.expected = first.times.replugs(wiring, not spectra, power_meter is not None)
+    most = max_replugs or most_replugs(session.replugs.expected)
     if target_error and session.replugs.by_hand:
         first.quota = Quota.of(wiring.modes, session.replugs.expected, target_error, time_budget_s)
 
@@ -142,9 +152,7 @@ def characterize_two_photon(
         if target_error:
             from lab_driver.plans._target_stubs import two_photon_rounds
 
-            yield from two_photon_rounds(
-                session, wiring, first.routes, target_error, time_budget_s, analysis or {}
-            )
+            yield from two_photon_rounds(first, target_error, time_budget_s, analysis or {}, most)
         return next(reversed(session.recording.starts))
 
     return (

@@ -2,14 +2,16 @@
 
 import copy
 import inspect
-import itertools
 import math
+import socket
 import typing
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import tomli_w
+import typer
 from benches import programmable_bench
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,7 +19,7 @@ from pydantic import BaseModel
 from wires import AXES, wired, work
 
 from lab_driver.bench import BenchConfig, load_bench, simulated_bench
-from lab_driver.cli._app import _COMMANDS
+from lab_driver.cli._app import app
 from lab_driver.devices.drivers._registry import _ROLES, BUILT_IN
 from lab_driver.errors import InputError, LabDriverError
 
@@ -115,6 +117,7 @@ def test_a_driver_works_with_an_absurd_key_or_says_why_not(case):
 def no_report(monkeypatch):
     """Drawing it would take most of the time."""
     monkeypatch.setattr("lab_driver.report.write_report", lambda *given, **keys: None)
+    monkeypatch.setattr("lab_driver.report.write_chip_report", lambda _, path, *a, **k: path)
 
 
 def is_sound(done):
@@ -152,27 +155,82 @@ JOBS = {
     "analyze": [SAMPLES / "run-1"],
     "count": [SAMPLES / "tags-1.bin", "--workers", "1"],
     "spectrum": [SAMPLES / "line.csv"],
+    "rates": ["bench.toml", "--duration", "0.4"],
+    "move": ["bench.toml", "stage1"],
+    "dip": ["dip.csv"],
+    "learn": ["chip.toml", "--readings", "40"],
+    "view": ["."],
+    "emulate": ["ell14", "--transport", "tcp"],
+    "study": ["counts", "--trials", "1", "--modes", "2", "--value", "1e4", "--workers", "1"],
+    "export": [SAMPLES / "run-1", "tables"],
 }
-FLAGS = [
-    (command.__name__.replace("_", "-"), f"--{name.replace('_', '-')}")
-    for command in itertools.chain(*_COMMANDS.values())
-    for name, parameter in inspect.signature(command).parameters.items()
-    if command.__name__.replace("_", "-") in JOBS and {int, float} & {*leaves(parameter.annotation)}
-]
+# Numbers that are typed with a unit, or in a list.
+IN_TEXT = {
+    "move": ["{}", "{}mm", "--by {}"],
+    "count": ["--window={}ns", "--tick={}ps"],
+    "rates": ["--inputs=1,{}"],
+    "hom": ["--inputs=1,{}", "--outputs=1,{}"],
+    "predict": ["--inputs=1,{}"],
+    "three-photon": ["--inputs=1,2,{}"],
+    "emulate": ["--fault=drop:{}"],
+}
+
+
+def numeric_flags():
+    """Yield every command's flags that take numbers, each with a place for the number."""
+    for name, command in typer.main.get_command(app).commands.items():
+        declared = inspect.signature(command.callback, eval_str=True).parameters
+        for parameter in command.params:
+            if {int, float} & {*leaves(declared[parameter.name].annotation)}:
+                yield name, f"{parameter.opts[0]}={{}}"
+        yield from ((name, pattern) for pattern in IN_TEXT.get(name, ()))
+
+
+FLAGS = list(numeric_flags())
+
+
+def test_no_numeric_flag_is_left_out():
+    assert {("study", "--value={}"), ("view", "--port={}"), ("hom", "--width-fs={}")} <= {*FLAGS}
+    assert [(command, flag) for command, flag in FLAGS if command not in JOBS] == []
+
+
+@pytest.fixture
+def servers_end_at_once(monkeypatch):
+    def interrupt(seconds):
+        raise KeyboardInterrupt
+
+    signals = SimpleNamespace(signal=lambda *given: None, SIGTERM=0, default_int_handler=None)
+    monkeypatch.setattr("lab_driver.cli._emulate.signal", signals)
+    monkeypatch.setattr("lab_driver.cli._emulate.time", SimpleNamespace(sleep=interrupt))
+    monkeypatch.setattr("lab_driver.viewer.serve", lambda *given, port, **keys: socket.htons(port or 0))
+
+
+@pytest.fixture
+def files(tmp_path):
+    benches = {"bench": small_bench(), "chip": small_bench(True)}
+    for name, content in (benches | {"three": small_bench() | {"modes": 3}}).items():
+        (tmp_path / f"{name}.toml").write_text(tomli_w.dumps(content))
+    dip = (f"{x},{1000 - 900 * math.exp(-((x / 200) ** 2)):.0f}\n" for x in range(-900, 901, 60))
+    (tmp_path / "dip.csv").write_text("delay_fs,coincidences\n" + "".join(dip))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("files", "no_report", "servers_end_at_once")
+@pytest.mark.parametrize("command", JOBS)
+def test_each_command_works_without_an_absurd_flag(cli, command):
+    assert (done := cli(command, *JOBS[command])).code == 0, done.err
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(300)
-@pytest.mark.usefixtures("no_report")
+@pytest.mark.usefixtures("files", "no_report", "servers_end_at_once")
 @pytest.mark.parametrize(("command", "flag"), FLAGS)
-def test_a_command_survives_an_absurd_flag(cli, tmp_path, command, flag):
-    benches = {"bench": small_bench(), "chip": small_bench(True)}
-    for name, content in (benches | {"three": small_bench() | {"modes": 3}}).items():
-        (tmp_path / f"{name}.toml").write_text(tomli_w.dumps(content))
+def test_a_command_survives_an_absurd_flag(cli, command, flag):
     for value in ABSURD:
-        done = cli(command, *JOBS[command], f"{flag}={value}")
+        done = cli(command, *JOBS[command], *flag.format(value).split())
         assert is_sound(done), (value, done)
         assert "No such option" not in done.err
+        assert "Missing" not in done.err
 
 
 def test_thousands_of_photons_are_refused(cli):

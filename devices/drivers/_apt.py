@@ -4,7 +4,7 @@ import math
 import struct
 import time
 
-from lab_driver.devices.drivers import _settings
+from lab_driver.devices.drivers import _axis_settings
 from lab_driver.devices.drivers._interfaces import Identity
 from lab_driver.devices.drivers._motion import Axis, Status
 
@@ -166,7 +166,11 @@ def _servo_factors(sample_s: float) -> tuple[float, float]:
 class KDC101(_Apt):
     """A Thorlabs KDC101 with a Z8 or Z9 actuator, or with a PRM1Z8 mount."""
 
-    _SETTINGS, _MODEL, _FACTORS = _settings.Kdc101Settings, "KDC101", _servo_factors(2048 / 6e6)
+    _SETTINGS, _MODEL, _FACTORS = (
+        _axis_settings.Kdc101Settings,
+        "KDC101",
+        _servo_factors(2048 / 6e6),
+    )
 
 
 class TDC001(KDC101):
@@ -182,13 +186,13 @@ class _Stepper(_Apt):
 class KST101(_Stepper):
     """A Thorlabs KST101 with a ZST or ZFS actuator, which must be chosen on the cube too."""
 
-    _SETTINGS, _MODEL = _settings.Kst101Settings, "KST101"
+    _SETTINGS, _MODEL = _axis_settings.Kst101Settings, "KST101"
 
 
 class LTS(_Stepper):
     """A Thorlabs long-travel stage, of hardware version 3 or later."""
 
-    _SETTINGS = _settings.LtsSettings
+    _SETTINGS = _axis_settings.LtsSettings
 
     def _open(self) -> None:
         (version,) = self._request("identify", _IDENTIFY, "<78xH")
@@ -200,13 +204,13 @@ class LTS(_Stepper):
 class KBD101(_Apt):
     """A Thorlabs KBD101 with a brushless stage."""
 
-    _SETTINGS, _MODEL, _FACTORS = _settings.Kbd101Settings, "KBD101", _servo_factors(102.4e-6)
+    _SETTINGS, _MODEL, _FACTORS = _axis_settings.Kbd101Settings, "KBD101", _servo_factors(102.4e-6)
 
 
 class K10CR1(_Stepper):
     """A Thorlabs K10CR1 rotator."""
 
-    _SETTINGS, _MODEL = _settings.K10cr1Settings, "K10CR1"
+    _SETTINGS, _MODEL = _axis_settings.K10cr1Settings, "K10CR1"
 
     def _homing(self, velocity: int) -> tuple[int, int, int, int]:
         return 2, 1, velocity, 546133
@@ -215,4 +219,4 @@ class K10CR1(_Stepper):
 class K10CR2(_Stepper):
     """A Thorlabs K10CR2 rotator. It homes with the offset that it holds."""
 
-    _SETTINGS, _MODEL = _settings.K10cr2Settings, "K10CR2"
+    _SETTINGS, _MODEL = _axis_settings.K10cr2Settings, "K10CR2"

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from pymeasure.instruments.yokogawa.aq6370series import AQ6370Series
 
 from lab_driver.devices.drivers._instrument import NUMBER, WireInstrument, pause
+from lab_driver.devices.drivers._instrument_settings import Aq6370Settings
 from lab_driver.devices.drivers._interfaces import Cancelled, Identity, Trace
-from lab_driver.devices.drivers._settings import SOCKET, Aq6370Settings
+from lab_driver.devices.drivers._settings import SOCKET
 
 _IDENTITY = r"(?i)YOKOGAWA,([ -+.-~]*),([ -+.-~]*),[ -~]*"
 _HIGHEST_FLOOR_DBM = -3.0

@@ -3,8 +3,8 @@
 import time
 
 from lab_driver.devices.drivers._instrument import WireInstrument
+from lab_driver.devices.drivers._instrument_settings import DiconSettings
 from lab_driver.devices.drivers._interfaces import Identity
-from lab_driver.devices.drivers._settings import DiconSettings
 from lab_driver.errors import InputError
 
 _SIZE = r">?\s*\d+, *(\d+)"

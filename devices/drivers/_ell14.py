@@ -2,10 +2,10 @@
 
 from contextlib import suppress
 
+from lab_driver.devices.drivers._axis_settings import Ell14Settings
 from lab_driver.devices.drivers._instrument import NoAnswer
 from lab_driver.devices.drivers._interfaces import Identity
 from lab_driver.devices.drivers._motion import Axis, Status
-from lab_driver.devices.drivers._settings import Ell14Settings
 
 _HEX = "[0-9A-F]"
 _INFO = f"IN({_HEX}{{2}})(.{{8}}).{{8}}({_HEX}{{4}})({_HEX}{{8}})"

@@ -2,10 +2,10 @@
 
 import re
 
+from lab_driver.devices.drivers._axis_settings import EspSettings
 from lab_driver.devices.drivers._instrument import NUMBER
 from lab_driver.devices.drivers._interfaces import Identity
 from lab_driver.devices.drivers._motion import Axis, Status
-from lab_driver.devices.drivers._settings import EspSettings
 
 _MM_PER_UNIT = {2: 1.0, 3: 1e-3, 4: 25.4}
 _LIMIT = "it has run into a limit switch"

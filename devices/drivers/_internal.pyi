@@ -7,6 +7,9 @@ from ._interfaces import RouterDriver as RouterDriver
 from ._interfaces import SpectrometerDriver as SpectrometerDriver
 from ._interfaces import check_current as check_current
 from ._interfaces import check_voltage as check_voltage
+from ._moved_meter import CarriedMeter as CarriedMeter
+from ._moved_meter import SwitchedMeter as SwitchedMeter
+from ._operator import Operator as Operator
 from ._picoquant import LIBRARIES as LIBRARIES
 from ._registry import driver_keys as driver_keys
 from ._registry import driver_kinds as driver_kinds

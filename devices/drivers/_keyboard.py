@@ -24,7 +24,7 @@ Answered = Callable[[], bool]
 
 
 def _absent() -> InstrumentError:
-    return InstrumentError("the manual router needs an operator, but standard input is closed")
+    return InstrumentError("this bench needs an operator, but standard input is closed")
 
 
 def has_ended(future: Future[Any]) -> bool:

@@ -12,8 +12,9 @@ import numpy as np
 
 from lab_driver.devices.drivers._deadline import call_within
 from lab_driver.devices.drivers._instrument import pause
+from lab_driver.devices.drivers._instrument_settings import OceanSettings
 from lab_driver.devices.drivers._interfaces import Identity, Trace
-from lab_driver.devices.drivers._settings import SOCKET, OceanSettings
+from lab_driver.devices.drivers._settings import SOCKET
 from lab_driver.errors import InputError, InstrumentError
 
 

@@ -11,10 +11,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_driver.devices.drivers._deadline import call_within
+from lab_driver.devices.drivers._deadline import CallFailed, call_within, reconnecting
 from lab_driver.devices.drivers._instrument import pause
+from lab_driver.devices.drivers._instrument_settings import PicoQuantSettings
 from lab_driver.devices.drivers._interfaces import DataLost, Identity, TagBlock
-from lab_driver.devices.drivers._settings import PicoQuantSettings
 from lab_driver.errors import InputError, InstrumentError
 
 # Fakes of the maker's library, by serial number.
@@ -48,6 +48,15 @@ class _Harp:
     def __init__(self, *, name: str | None = None, **keys: Any) -> None:
         self.name, self.settings = name or type(self).__name__, PicoQuantSettings.parse(keys)
         self.channels = self.settings.channels
+        self._connect()
+
+    def _reconnect(self) -> None:
+        """It is asked for by its serial number, so no other tagger can take its place."""
+        with suppress(CallFailed):
+            self.close()
+        self._connect()
+
+    def _connect(self) -> None:
         self._harp = self._make()
         try:
             call_within(_OPENING_S, self.name, self._open)
@@ -118,8 +127,10 @@ class _Harp:
         harp = self._harp
         if harp.is_open():
             index = harp._devidx
-            self._call(harp.close)
-            self._call(lambda: harp._lib.CloseDevice(index))
+            try:
+                self._call(harp.close)
+            finally:
+                self._call(lambda: harp._lib.CloseDevice(index))
 
     def _fields(self, words: NDArray[np.int64]) -> tuple[NDArray[Any], ...]:
         """Return each record's ticks, its channel or else -1, and the ticks that it carries."""
@@ -140,6 +151,10 @@ class _Harp:
 
     def stream(self, duration_s: float, cancel: Event | None = None) -> Iterator[TagBlock]:
         """Yield the tags of one acquisition, of whole milliseconds."""
+        with reconnecting(self.name, self.settings, self._reconnect, cancel):
+            yield from self._stream(duration_s, cancel)
+
+    def _stream(self, duration_s: float, cancel: Event | None) -> Iterator[TagBlock]:
         milliseconds = min(max(round(1000 * duration_s), 1), _LONGEST_MS)
         deadline = time.monotonic() + 1.5 * duration_s + self.settings.timeout_s
         carried = empty_reads = 0

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_driver.devices.drivers._instrument import NUMBER, WireInstrument, pause
+from lab_driver.devices.drivers._instrument_settings import N77Settings, PowerMeterSettings
 from lab_driver.devices.drivers._interfaces import Identity
-from lab_driver.devices.drivers._settings import N77Settings, PowerMeterSettings
 from lab_driver.errors import InputError, InstrumentError
 
 _IDENTITY = r"[ -+.-~]+,([ -+.-~]+),([ -+.-~]*),[ -~]*"

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from typing import Any, ClassVar
 
@@ -97,6 +98,7 @@ class Link:
         self._class, self._users = load_class(settings.instrument), 0
         self._instrument: Any = None
         self._setup: dict[str, Any] = {}
+        self._identities: dict[str, str] = {}
 
     @classmethod
     def share(cls, settings: RoleSettings, name: str) -> "Link":
@@ -148,6 +150,7 @@ class Link:
                     if self._instrument is None:
                         opening_s = _OPENING_TIMEOUTS * given.timeout_s + 5
                         self._instrument = call_within(opening_s, what, self._connect)
+                        self._recognize()
                         for path, value in self._setup.items():
                             self._within(path, _writer(path, value))
                     begun = True
@@ -158,6 +161,18 @@ class Link:
                     if begun and not repeatable:
                         break
             raise InstrumentError(f"{self._name} on {given.resource}: {failure}") from failure
+
+    def _recognize(self) -> None:
+        """Make sure that it is the same instrument as before, before anything is written."""
+        for path, was in self._identities.items():
+            if (found := self._within(path, partial(_read_text, path))) != was:
+                raise InstrumentError(f"it was {was!r}, and is now {found!r}")
+
+    def identity(self, path: str) -> str:
+        """Return what a property says of who this is. It must say so after every reconnection."""
+        if path not in self._identities:
+            self._identities[path] = self._do(path, partial(_read_text, path), True)
+        return self._identities[path]
 
     def _within(self, what: str, work: Callable[[Any], Any]) -> Any:
         instrument = self._instrument
@@ -194,6 +209,11 @@ def _find(instrument: Any, path: str, action: bool) -> tuple[Any, str]:
     if not action and not _is_property(member):
         raise _refusal(holder, path, "property", _is_property)
     return holder, name
+
+
+def _read_text(path: str, instrument: Any) -> str:
+    value = getattr(*_find(instrument, path, False))
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value).strip()
 
 
 def _writer(path: str, value: Any) -> Callable[[Any], None]:

@@ -42,6 +42,7 @@ class _Role:
         self._link = Link.share(self.settings, name)
         self._is_closed = False
         try:
+            self._who = self._recognize()
             for key in (*self._PROPERTIES, *self._ACTIONS):
                 given = getattr(self.settings, key) or ()
                 for path in [given] if isinstance(given, str) else given:
@@ -53,12 +54,19 @@ class _Role:
             self.close()
             raise
 
+    def _recognize(self) -> str:
+        given = self.settings
+        found = self._link.identity(given.identity) if given.identity else ""
+        if given.identity_text and given.identity_text not in found:
+            raise InstrumentError(f"{self.name}: it is {found!r}, and not {given.identity_text!r}")
+        return found
+
     def _open(self) -> None:
         """Read what does not change."""
 
     def identify(self) -> Identity:
-        """Name the class. PyMeasure has no question that every instrument answers."""
-        return Identity(self.settings.instrument)
+        """Name the class, and what the property ``identity`` says, if there is one."""
+        return Identity(self.settings.instrument, self._who)
 
     def close(self) -> None:
         """Let go of the instrument. Safe to repeat."""
@@ -88,7 +96,7 @@ class RoleAxis(_Role, Motion):
 
     def identify(self) -> Identity:
         """Name the class, and the scale in use."""
-        return Identity(self.settings.instrument, details={f"{self.unit}_per_unit": self._scale})
+        return Identity(self.settings.instrument, self._who, {f"{self.unit}_per_unit": self._scale})
 
     def _position(self) -> float:
         return self._scale * self._link.read(self.settings.position, _finite)

@@ -63,9 +63,17 @@ class RoleSettings(Settings):
     write_termination: Ending | None = None
     options: dict[Annotated[str, AfterValidator(_check_option)], Value] = Field(default={})
     setup: dict[Member, Value] = Field(default={})
+    identity: Member | None = None
+    identity_text: Annotated[str, Field(min_length=1)] | None = None
     timeout_s: Seconds = 2.0
     retries: Annotated[int, Field(ge=0, le=20)] = 2
     poll_s: Annotated[float, Field(gt=0, le=5)] = 0.02
+
+    @model_validator(mode="after")
+    def _check_identity(self) -> Self:
+        if self.identity_text and not self.identity:
+            raise ValueError("identity_text: name the property that gives it, as 'identity'")
+        return self
 
 
 class AxisRoleSettings(RoleSettings):

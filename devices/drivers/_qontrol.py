@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable
 
 from lab_driver.devices.drivers._instrument import NUMBER, NoAnswer, T, WireInstrument
+from lab_driver.devices.drivers._instrument_settings import QontrolSettings
 from lab_driver.devices.drivers._interfaces import Identity, check_current, check_voltage
-from lab_driver.devices.drivers._settings import QontrolSettings
 from lab_driver.errors import InputError, InstrumentError, LabDriverWarning
 
 _IDENTITY = r"\0*([A-Za-z]\w+)-([0-9A-Fa-f*]+)"

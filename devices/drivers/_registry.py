@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module, metadata
 from typing import Any
 
-from lab_driver.devices.drivers import _pymeasure_settings, _settings
+from lab_driver.devices.drivers import _axis_settings, _instrument_settings, _pymeasure_settings
 from lab_driver.devices.drivers._settings import Settings, suggest
 from lab_driver.errors import InputError, InstrumentError, LabDriverError
 
@@ -42,31 +42,35 @@ def _ours(kinds: str, settings: type[Settings], module: str, attribute: str) -> 
 
 
 BUILT_IN = {
-    "kdc101": _ours("stage, rotator", _settings.Kdc101Settings, "_apt", "KDC101"),
-    "kbd101": _ours("stage", _settings.Kbd101Settings, "_apt", "KBD101"),
-    "k10cr1": _ours("rotator", _settings.K10cr1Settings, "_apt", "K10CR1"),
-    "tdc001": _ours("stage, rotator", _settings.Kdc101Settings, "_apt", "TDC001"),
-    "kst101": _ours("stage", _settings.Kst101Settings, "_apt", "KST101"),
-    "lts": _ours("stage", _settings.LtsSettings, "_apt", "LTS"),
-    "k10cr2": _ours("rotator", _settings.K10cr2Settings, "_apt", "K10CR2"),
-    "smc100": _ours("stage", _settings.Smc100Settings, "_smc100", "SMC100"),
-    "conex-cc": _ours("stage", _settings.Smc100Settings, "_smc100", "ConexCC"),
-    "esp300": _ours("stage", _settings.EspSettings, "_esp300", "ESP300"),
-    "esp301": _ours("stage", _settings.EspSettings, "_esp300", "ESP300"),
-    "ell14": _ours("rotator", _settings.Ell14Settings, "_ell14", "ELL14"),
-    "swabian": _ours("tagger", _settings.SwabianSettings, "_swabian", "SwabianTagger"),
-    "tdc1": _ours("tagger", _settings.Tdc1Settings, "_tdc1", "TDC1"),
-    "replay": _ours("tagger", _settings.ReplaySettings, "_replay", "ReplayTagger"),
-    "aq6370": _ours("spectrometer", _settings.Aq6370Settings, "_aq6370", "AQ6370"),
-    "ocean": _ours("spectrometer", _settings.OceanSettings, "_ocean", "OceanSpectrometer"),
-    "q8iv": _ours("heaters", _settings.QontrolSettings, "_qontrol", "Q8iv"),
-    "sc10": _ours("shutter", _settings.Sc10Settings, "_sc10", "SC10"),
-    "dicon": _ours("switch", _settings.DiconSettings, "_dicon", "DiconSwitch"),
-    "multiharp": _ours("tagger", _settings.PicoQuantSettings, "_picoquant", "MultiHarp"),
-    "hydraharp": _ours("tagger", _settings.PicoQuantSettings, "_picoquant", "HydraHarp"),
-    "picoharp": _ours("tagger", _settings.PicoQuantSettings, "_picoquant", "PicoHarp"),
-    "pm100": _ours("power meter", _settings.PowerMeterSettings, "_power_meters", "PM100"),
-    "n77xx": _ours("power meter", _settings.N77Settings, "_power_meters", "N77xx"),
+    "kdc101": _ours("stage, rotator", _axis_settings.Kdc101Settings, "_apt", "KDC101"),
+    "kbd101": _ours("stage", _axis_settings.Kbd101Settings, "_apt", "KBD101"),
+    "k10cr1": _ours("rotator", _axis_settings.K10cr1Settings, "_apt", "K10CR1"),
+    "tdc001": _ours("stage, rotator", _axis_settings.Kdc101Settings, "_apt", "TDC001"),
+    "kst101": _ours("stage", _axis_settings.Kst101Settings, "_apt", "KST101"),
+    "lts": _ours("stage", _axis_settings.LtsSettings, "_apt", "LTS"),
+    "k10cr2": _ours("rotator", _axis_settings.K10cr2Settings, "_apt", "K10CR2"),
+    "smc100": _ours("stage", _axis_settings.Smc100Settings, "_smc100", "SMC100"),
+    "conex-cc": _ours("stage", _axis_settings.Smc100Settings, "_smc100", "ConexCC"),
+    "esp300": _ours("stage", _axis_settings.EspSettings, "_esp300", "ESP300"),
+    "esp301": _ours("stage", _axis_settings.EspSettings, "_esp300", "ESP300"),
+    "ell14": _ours("rotator", _axis_settings.Ell14Settings, "_ell14", "ELL14"),
+    "swabian": _ours("tagger", _instrument_settings.SwabianSettings, "_swabian", "SwabianTagger"),
+    "tdc1": _ours("tagger", _instrument_settings.Tdc1Settings, "_tdc1", "TDC1"),
+    "replay": _ours("tagger", _instrument_settings.ReplaySettings, "_replay", "ReplayTagger"),
+    "aq6370": _ours("spectrometer", _instrument_settings.Aq6370Settings, "_aq6370", "AQ6370"),
+    "ocean": _ours(
+        "spectrometer", _instrument_settings.OceanSettings, "_ocean", "OceanSpectrometer"
+    ),
+    "q8iv": _ours("heaters", _instrument_settings.QontrolSettings, "_qontrol", "Q8iv"),
+    "sc10": _ours("shutter", _instrument_settings.Sc10Settings, "_sc10", "SC10"),
+    "dicon": _ours("switch", _instrument_settings.DiconSettings, "_dicon", "DiconSwitch"),
+    "multiharp": _ours("tagger", _instrument_settings.PicoQuantSettings, "_picoquant", "MultiHarp"),
+    "hydraharp": _ours("tagger", _instrument_settings.PicoQuantSettings, "_picoquant", "HydraHarp"),
+    "picoharp": _ours("tagger", _instrument_settings.PicoQuantSettings, "_picoquant", "PicoHarp"),
+    "pm100": _ours(
+        "power meter", _instrument_settings.PowerMeterSettings, "_power_meters", "PM100"
+    ),
+    "n77xx": _ours("power meter", _instrument_settings.N77Settings, "_power_meters", "N77xx"),
 }
 # The driver "pymeasure" has other keys in each role.
 _ROLES = {

@@ -111,7 +111,7 @@ class ManualRouter:
         self.timeout_s, self._outputs = timeout_s, outputs
         self._modes, self._sources, self._operator = modes, sources, Operator(confirm)
         self._plugged: Route | None = None
-        self._heading = self._doubt = ""
+        self._heading, self._doubt, self._receivers = "", "", "the detectors"
 
     def identify(self) -> Identity:
         """Say that a person does the routing."""
@@ -124,9 +124,9 @@ class ManualRouter:
         """Refuse a source or a port that does not exist."""
         check_ports(padded(destinations, self._sources), self._modes)
 
-    def brief(self, heading: str, doubt: str = "") -> None:
+    def brief(self, heading: str, doubt: str = "", receivers: str = "the detectors") -> None:
         """Head the next question so. With a doubt, it is asked even if nothing is to change."""
-        self._heading, self._doubt = heading, doubt
+        self._heading, self._doubt, self._receivers = heading, doubt, receivers
         if doubt:
             self._plugged = None
 
@@ -135,8 +135,8 @@ class ManualRouter:
         route = padded(destinations, self._sources)
         if route == self._plugged:
             return ""
-        lines = (self._heading, self._doubt, _instructions(self._plugged, route, self._outputs))
-        return "\n".join(filter(None, lines))
+        instructions = _instructions(self._plugged, route, self._outputs, self._receivers)
+        return "\n".join(filter(None, (self._heading, self._doubt, instructions)))
 
     def route(self, destinations: Sequence[str], cancel: Event | None = None) -> None:
         """Ask for the fibres that must change, and wait for the answer."""
@@ -200,7 +200,9 @@ class ManualPlacement:
             self._placed = outputs
 
 
-def _instructions(before: Route | None, after: Route, outputs: Sequence[int] | None) -> str:
+def _instructions(
+    before: Route | None, after: Route, outputs: Sequence[int] | None, receivers: str
+) -> str:
     lines = [
         f"Block source {source + 1}."
         if destination == OFF
@@ -212,7 +214,8 @@ def _instructions(before: Route | None, after: Route, outputs: Sequence[int] | N
     was_interferometer = before is not None and any(port_of(d) is not None for d in before)
     if on_reference(after) and not was_reference:
         lines.append("Connect the reference splitter's outputs to detectors 1 and 2.")
-    if any(port_of(d) is not None for d in after) and not was_interferometer and outputs != ():
+    is_new = any(port_of(d) is not None for d in after) and not was_interferometer
+    if is_new and receivers and outputs != ():
         which = f" {', '.join(str(output + 1) for output in outputs)}" if outputs else ""
-        lines.append(f"Connect the interferometer's outputs{which} to the detectors, in order.")
+        lines.append(f"Connect the interferometer's outputs{which} to {receivers}, in order.")
     return "\n".join(lines)

@@ -5,8 +5,8 @@ import time
 from contextlib import suppress
 
 from lab_driver.devices.drivers._instrument import NoAnswer, WireInstrument
+from lab_driver.devices.drivers._instrument_settings import Sc10Settings
 from lab_driver.devices.drivers._interfaces import Identity
-from lab_driver.devices.drivers._settings import Sc10Settings
 
 
 class SC10(WireInstrument):

@@ -1,9 +1,9 @@
 """Newport SMC100 and CONEX-CC."""
 
+from lab_driver.devices.drivers._axis_settings import Smc100Settings
 from lab_driver.devices.drivers._instrument import NUMBER
 from lab_driver.devices.drivers._interfaces import Identity
 from lab_driver.devices.drivers._motion import Axis, Status
-from lab_driver.devices.drivers._settings import Smc100Settings
 
 _FAULTS = (
     "peak current", "RMS current", "short circuit", "following error", "homing timeout",

@@ -3,15 +3,16 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from threading import Event
 from typing import Any
 
 import numpy as np
 
-from lab_driver.devices.drivers._deadline import call_within
+from lab_driver.devices.drivers._deadline import CallFailed, call_within, reconnecting
 from lab_driver.devices.drivers._instrument import pause
+from lab_driver.devices.drivers._instrument_settings import SwabianSettings
 from lab_driver.devices.drivers._interfaces import DataLost, Identity, TagBlock
-from lab_driver.devices.drivers._settings import SwabianSettings
 from lab_driver.errors import InputError, InstrumentError
 
 # Fakes of the vendor's package, by serial number.
@@ -26,8 +27,15 @@ class SwabianTagger:
         self.name, self.settings = name, SwabianSettings.parse(keys)
         self.channels = self.settings.channels
         self._api = STAND_INS.get(self.settings.serial) or self._import()
-        serial = self.settings.serial
-        self._tagger = call_within(_OPENING_S, name, lambda: self._api.createTimeTagger(serial))
+        self._tagger: Any = None
+        self._open()
+
+    def _open(self) -> None:
+        """It is asked for by its serial number, so no other tagger can take its place."""
+        with suppress(CallFailed):
+            self.close()
+        create = partial(self._api.createTimeTagger, self.settings.serial)
+        self._tagger = call_within(_OPENING_S, self.name, create)
 
     def _import(self) -> Any:
         try:
@@ -79,6 +87,10 @@ class SwabianTagger:
 
     def stream(self, duration_s: float, cancel: Event | None = None) -> Iterator[TagBlock]:
         """Yield the tags of one acquisition."""
+        with reconnecting(self.name, self.settings, self._open, cancel):
+            yield from self._stream(duration_s, cancel)
+
+    def _stream(self, duration_s: float, cancel: Event | None) -> Iterator[TagBlock]:
         stream = self._call(lambda: self._start(duration_s))
         deadline = time.monotonic() + 1.5 * duration_s + self.settings.timeout_s
         try:

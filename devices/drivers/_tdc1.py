@@ -9,8 +9,8 @@ from threading import Event
 import numpy as np
 
 from lab_driver.devices.drivers._instrument import WireInstrument, pause
+from lab_driver.devices.drivers._instrument_settings import Tdc1Settings
 from lab_driver.devices.drivers._interfaces import DataLost, Identity, TagBlock
-from lab_driver.devices.drivers._settings import Tdc1Settings
 from lab_driver.formats._internal import split_masks
 
 _TICK_PS, _WRAP_TICKS, _TICKS_A_MS = 2000, 1 << 27, 500_000

@@ -63,7 +63,7 @@ class DipFit:
         A reflectivity that cannot give this dip is refused.
         """
         known = _as_estimate(reflectivity)
-        if not 0 < known.value < 1:
+        if not 1e-12 < known.value < 1:
             raise InputError(f"the reflectivity must lie between 0 and 1, not {known.value}")
         product = known.value * (1 - known.value)
         factor = (1 / (2 * product) - 1) / self.overlap

@@ -1,5 +1,6 @@
 """The commands ``rates``, ``move`` and ``hom``."""
 
+import logging
 import math
 import re
 from inspect import unwrap
@@ -56,8 +57,11 @@ def rates(
                 bench, meter.show, inputs=ports, interval_s=interval, duration_s=duration, out=out
             )
         except RunError as error:
-            if not str(error).startswith("interrupted; all"):
+            cause, _, state = str(error).partition("\n")
+            if not cause.startswith("interrupted; all") or "UNKNOWN" in state:
                 raise
+            # Ctrl-C is how this command is meant to end.
+            logging.getLogger("lab_driver.bench.state").info(state)
     payload = to_json(meter.summary()) | ({"run": str(out.absolute())} if out else {})
     emit(as_json, payload, f"best: {meter.best_pairs_hz:,.0f} pairs a second")
 

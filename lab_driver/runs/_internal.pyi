@@ -8,6 +8,7 @@ from ._one_dip import clearest_pair as clearest_pair
 from ._points import DARK as DARK
 from ._points import FRINGE as FRINGE
 from ._points import KEY as KEY
+from ._points import MISSED_TARGET as MISSED_TARGET
 from ._points import NOTE as NOTE
 from ._points import NOTES_STREAM as NOTES_STREAM
 from ._points import POWER as POWER
@@ -22,6 +23,7 @@ from ._points import SINGLES as SINGLES
 from ._points import SPECTRA_STREAM as SPECTRA_STREAM
 from ._points import STATES as STATES
 from ._points import STEP as STEP
+from ._points import STREAM_VERSIONS as STREAM_VERSIONS
 from ._points import VOID_STREAM as VOID_STREAM
 from ._points import by_setting as by_setting
 from ._points import dark_rates_hz as dark_rates_hz

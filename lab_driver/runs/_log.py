@@ -68,7 +68,7 @@ class LogWriter:
         """Write a document. After one failure nothing more is, so only the last line can tear."""
         if self._failure:
             raise self._failure
-        rest = memoryview(encode_line(number or self.lines + 1, name, document))
+        rest = memoryview(encode_line(self.lines + 1 if number is None else number, name, document))
         try:
             while rest:
                 rest = rest[self._file.write(rest) :]

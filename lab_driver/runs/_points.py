@@ -15,9 +15,13 @@ from lab_driver.runs._setting import Setting
 STEP, KEY, ROUTE, STATES, PROGRESS, NOTE = "step", "point", "route", "states", "progress", "note"
 SPECTRA_STREAM, NOTES_STREAM, VOID_STREAM, POWER_STREAM = "spectra", "notes", "voided", "powers"
 PROMPTS_STREAM, PROMPT = "prompts", "prompt"
+# The streams that have a version of their own. A run that names none has version 1 of each.
+STREAM_VERSIONS = {VOID_STREAM: 1, POWER_STREAM: 1, PROMPTS_STREAM: 1}
 DARK, SINGLES, SEARCH, SCAN, FRINGE = "dark", "singles", "search", "scan", "fringe"
 # Laser light on a power meter, or with no route, its reading in the dark.
 POWER = "power"
+# How a note begins that holds only until more is counted.
+MISSED_TARGET = "the target error"
 
 HISTORY = 5
 _SIGMAS = 4.0

@@ -75,7 +75,7 @@ class Recording:
         if name == "start" and METADATA_KEY in doc:
             self._begin(doc)
         elif name == "descriptor" and doc["run_start"] in self.starts:
-            self._descriptors[doc["uid"]] = doc
+            self._describe(doc)
         elif name == "event" and doc["descriptor"] in self._descriptors:
             self._take(doc)
         elif name == "event_page" and doc["descriptor"] in self._descriptors:
@@ -95,6 +95,15 @@ class Recording:
             self._notes[f"{mixture}, so the result describes no real interferometer"] = None
         for source, given in enumerate(about.get("spectra") or ()):
             self.spectra[source] = Spectrum(given["wavelength_nm"], given["intensity"])
+
+    def _describe(self, descriptor: Document) -> None:
+        run, stream = descriptor["run_start"], descriptor["name"]
+        version = self.starts[run][METADATA_KEY].get("streams", {}).get(stream, 1)
+        if version > _points.STREAM_VERSIONS.get(stream, 1):
+            raise InputError(
+                f"run {run}: its stream {stream} is from a later release; update lab_driver"
+            )
+        self._descriptors[descriptor["uid"]] = descriptor
 
     def _take(self, event: Document) -> None:
         descriptor, data = self._descriptors[event["descriptor"]], event["data"]
@@ -132,6 +141,8 @@ class Recording:
         problem = point.problem or _points.find_problem(point, dark, history, may_be_dark)
         self._points[place] = dataclasses.replace(point, problem=problem)
         self._by_key[point.key] = place
+        for text in [text for text in self._notes if text.startswith(_points.MISSED_TARGET)]:
+            del self._notes[text]
         if problem is None:
             (self._dark if point.step == _points.DARK else lit)[place] = self._points[place]
 

@@ -7,15 +7,35 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lab_driver.errors import LabDriverWarning
-from lab_driver.formats._internal import write_new_text
-from lab_driver.runs._log import Document, intact_lines
+from lab_driver.formats._internal import check_version, write_new_text
+from lab_driver.runs._log import Document, LogWriter, intact_lines
 
+SPARE_FORMAT, SPARE_VERSION = "lab_driver.spare", 1
 _MOST_NAMED = 8
 
 
 def spare_of(log: Path) -> Path:
     """Return the file with a second copy of the lines on which many others depend."""
     return log.with_name(log.name.replace("documents", "spare"))
+
+
+def open_spare(log: Path) -> LogWriter:
+    """Return the writer of a file's spare lines. The line numbered 0 gives their version."""
+    is_new, writer = not spare_of(log).exists(), LogWriter(spare_of(log), after=0)
+    try:
+        if is_new:
+            writer.append("format", {"format": SPARE_FORMAT, "version": SPARE_VERSION}, 0)
+    except BaseException:
+        writer.close()
+        raise
+    return writer
+
+
+def _spare_lines(log: Path) -> dict[int, tuple[str, Document]]:
+    found = intact_lines(spare) if (spare := spare_of(log)).is_file() else {}
+    if heading := found.pop(0, None):
+        check_version(spare, dict(heading[1]), SPARE_FORMAT, SPARE_VERSION)
+    return found
 
 
 def _consent_for(log: Path) -> Path:
@@ -38,8 +58,7 @@ def salvage_log(log: Path) -> Iterator[tuple[str, Document]]:
     """Yield a file's intact documents in their order, and warn of those that are lost."""
     found = {} if not log.is_file() else intact_lines(log)
     last = max(found, default=0)
-    if spare_of(log).is_file():
-        found = intact_lines(spare_of(log)) | found
+    found = _spare_lines(log) | found
     known, orphans = set(), 0
     for number in sorted(found):
         name, document = found[number]

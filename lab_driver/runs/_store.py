@@ -17,7 +17,7 @@ from lab_driver.formats._internal import PathLike, check_version, read_json, wri
 from lab_driver.runs._log import SALVAGE_ADVICE, Document, LogWriter, read_log
 from lab_driver.runs._points import VOID_STREAM
 from lab_driver.runs._rescue import Keepsakes
-from lab_driver.runs._salvage import accept, is_accepted, salvage_log, spare_of
+from lab_driver.runs._salvage import accept, is_accepted, open_spare, salvage_log
 
 RUN_FORMAT = "lab_driver.run"
 RUN_VERSION = 1
@@ -123,14 +123,23 @@ class RunStore:
 
     def _open_logs(self, after: int | None) -> None:
         path = self.folder / _log_name(self.part)
-        self._writers = [LogWriter(path, after=after), LogWriter(spare_of(path), after=0)]
+        spare = open_spare(path)
+        try:
+            self._writers = [LogWriter(path, after=after), spare]
+        except BaseException:
+            spare.close()
+            raise
+
+    def keep(self, path: Path) -> None:
+        """Hold on to a new file in the folder, so that it too is saved again if the folder goes."""
+        self._keepsakes.hold(path)
 
     def check_in_place(self) -> None:
         """If the folder is gone, save the run again, and raise `RunError` to say where."""
         if self._writers[0].is_in_place if self._writers else is_run(self.folder):
             return
         before, lines = self.folder, [writer.lines for writer in self._writers]
-        self.folder = self._keepsakes.save_again()
+        self.folder, lost = self._keepsakes.save_again(), len(self._keepsakes.unheld)
         self.close()
         self._take_folder()
         if lines:
@@ -138,7 +147,7 @@ class RunStore:
         self._keepsakes.gather()
         raise RunError(
             f"{before}: was removed or renamed during the run; all that was counted is saved "
-            f"again in {self.folder}"
+            f"again in {self.folder}" + f", but for {lost} files of raw tags" * bool(lost)
         )
 
     def close(self) -> None:

@@ -25,6 +25,7 @@ _SETTERS: tuple[str, ...] = (
     "SetSyncEdgeTrg",
 )
 _SETTERS += ("SetInputEdgeTrg", "SetInputChannelEnable", "Initialize", "CloseDevice")
+_NEED_NO_DEVICE = ("GetLibraryVersion", "OpenDevice", "CloseDevice")
 _NO_DEVICE, _USB_FAILED, _INPUTS, _RECORDS_A_READ = -1, -37, 16, 50_000
 
 
@@ -42,12 +43,13 @@ class PicoQuantFake(Faults):
         Records for the next measurement, in place of the table's light.
     """
 
-    FAULTS = ("unplug", "overflow")
+    FAULTS = ("unplug", "overflow", "power_cycle")
 
     def __init__(self, tagger: SimulatedTagger, model: str, serial: str) -> None:
         super().__init__()
         self._prefix, self._model, self._tick_ps, self._full = PICOQUANT[model]
         self._tagger, self._serial, self._flags = tagger, serial, 0
+        self._is_open = False
         self._buffer: deque[NDArray[np.uint32]] = deque()
         self.calls: dict[str, list[tuple[int, ...]]] = {name: [] for name in _SETTERS}
         self.recording: NDArray[np.uint32] | None = None
@@ -62,6 +64,10 @@ class PicoQuantFake(Faults):
         def call(*arguments: Any) -> int:
             if self._is_cut_off():
                 return _USB_FAILED
+            # After a restart the device must be opened again.
+            self._is_open &= not self.strikes("power_cycle")
+            if not self._is_open and function not in _NEED_NO_DEVICE:
+                return _USB_FAILED
             if work:
                 return work(self, *arguments) or 0
             self.calls[function].append(arguments[1:])
@@ -73,6 +79,7 @@ class PicoQuantFake(Faults):
         version.value = b"3.0"
 
     def _OpenDevice(self, index: int, serial: Any) -> int:
+        self._is_open |= not index
         serial.value = b"" if index else self._serial.encode()
         return _NO_DEVICE if index else 0
 

@@ -94,7 +94,7 @@ class Tdc1Emulator(Emulator):
 class SwabianFake(Faults):
     """Stands in for the package ``Swabian.TimeTagger``, and for the tagger that it creates."""
 
-    FAULTS = ("late", "unplug", "overflow", "full_buffer")
+    FAULTS = ("late", "unplug", "overflow", "full_buffer", "power_cycle")
 
     def __init__(self, tagger: SimulatedTagger) -> None:
         super().__init__()
@@ -103,14 +103,17 @@ class SwabianFake(Faults):
         tagger._warm_up()
 
     def _reach(self) -> None:
-        if self._is_cut_off():
+        # After a restart the tagger must be created again.
+        if self.strikes("power_cycle"):
+            self._serial = ""
+        if self._is_cut_off() or not self._serial:
             raise RuntimeError("the connection to the Time Tagger was lost")
         if self.strikes("late"):
             time.sleep(self.late_s)
 
     def createTimeTagger(self, serial: str) -> "SwabianFake":
-        self._reach()
         self._serial = serial
+        self._reach()
         return self
 
     def freeTimeTagger(self, tagger: object) -> None:

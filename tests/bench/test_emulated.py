@@ -105,9 +105,11 @@ def test_emulate_refuses_what_it_lacks(cli, arguments, message):
 def test_the_conformance_suite_passes_on_a_served_bench(tmp_path):
     rotators = {"plate": {"driver": "ell14", "resource": "COM90"}}
     heaters = {"bank": {"driver": "q8iv", "resource": "COM91"}}
+    rotators["cube"] = {"driver": "kdc101", "resource": "COM89", "stage": "PRM1Z8"}
     rotators["newer"] = {"driver": "k10cr2", "resource": "COM92"}
     rotators["older"] = {"driver": "tdc001", "resource": "COM93", "stage": "PRM1Z8"}
     content = wired_bench(2, rotators=rotators, heaters=heaters)
+    content["stages"][0] = {"driver": "lts", "resource": "COM97", "stage": "LTS150"}
     content["stages"][1] = {"driver": "kst101", "resource": "COM94", "stage": "ZFS25"}
     content["power_meters"] = [
         {"driver": "pm100", "resource": "COM95", "wavelength_nm": 780},

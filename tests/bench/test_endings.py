@@ -20,12 +20,15 @@ from lab_driver.bench import (
     analyze,
     calibrate,
     characterize,
+    hom,
     measure_three_photons,
     off,
     program,
+    rates,
     wired_bench,
 )
 from lab_driver.errors import InputError, InstrumentError, RunError
+from lab_driver.formats import read_tags
 from lab_driver.optics import frobenius_error, haar_unitary
 from lab_driver.runs import Recording, read_documents
 
@@ -150,6 +153,11 @@ def test_a_heater_power_cut_costs_a_count_or_ends_the_run(emulated_bench, tmp_pa
 
 def test_off_makes_safe_what_it_reaches_and_names_the_rest(emulated_bench, cli, tmp_path):
     served = emulated_bench(wired_chip(), transport="tcp")
+    # However busy the computer is, only the instrument that is unplugged may miss a deadline.
+    paths = served.content["router"]["sources"]
+    parts = [path[kind] for path in paths for kind in ("switch", "shutter")]
+    for instrument in (*parts, served.content["stages"][0], *served.content["heaters"].values()):
+        instrument["timeout_s"] = 60.0
     program(served.content, TARGET, tmp_path / "set")
     served.content["stages"][1] |= {"timeout_s": 0.2, "retries": 0}
     served.emulators["stage2"].inject("unplug")
@@ -164,6 +172,23 @@ def test_off_makes_safe_what_it_reaches_and_names_the_rest(emulated_bench, cli, 
     assert not any(bank.read_voltage(channel) for channel in range(8))
     assert not any(served.emulators[name]._path.read_open() for name in ("shutter1", "shutter2"))
     assert not motor.moving
+
+
+@pytest.mark.parametrize("job", ["hom", "rates"])
+@pytest.mark.parametrize("blow", ["fault", "SIGINT", "SIGTERM", "SIGHUP"])
+def test_aligning_ends_safely_too(tmp_path, job, blow):
+    if blow != "fault" and os.name == "nt":
+        pytest.skip("needs signals")
+    strike = fail if blow == "fault" else lambda *_: os.kill(os.getpid(), getattr(signal, blow))
+    paths = [{"outputs": {port: 1}, "shutter": {"driver": "simulated"}} for port in "12"]
+    content = quick_bench(2, router={"driver": "switches", "sources": paths})
+    with Bench(content) as lab, pytest.raises(RunError, match="shutter2 is closed") as caught:
+        if job == "hom":
+            hom(lab, tmp_path, width_fs=300, singles=False, callbacks=[at_point(3, strike)])
+        else:
+            rates(lab, lambda _: strike(), inputs=[0, 1], out=tmp_path)
+    assert lab.table.destinations == ("off", "off")
+    assert str(caught.value).endswith(f"the data so far are kept in {tmp_path}")
 
 
 def test_an_emergency_stop_ends_the_job_and_nothing_moves(emulated_bench, tmp_path):
@@ -235,6 +260,31 @@ def test_a_run_whose_folder_goes_is_saved_again_at_once(tmp_path, blow):
     assert counted_once(place)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows lets nobody remove an open file")
+def test_raw_tags_are_saved_again_even_those_that_are_being_written(tmp_path):
+    settings = {"dwell_s": 0.002, "align": False, "keep_tags": True}
+    content = quick_bench(2, simulation={"tags": True}, scattershot=settings)
+    run, kept = tmp_path / "run", {}
+    with Bench(content, protocol="scattershot") as lab:
+        stream = lab.counter.driver.tagger.stream
+
+        def remove_in_mid_count(*arguments):
+            if len(files := list(run.glob("tags/*"))) == 4:
+                kept.update({file.name: file.read_bytes() for file in files})
+                shutil.rmtree(run)
+            return stream(*arguments)
+
+        lab.counter.driver.tagger.stream = remove_in_mid_count
+        with pytest.raises(RunError, match=r"saved again in \S+-rescued\n"):
+            characterize(lab, run)
+    saved = {file.name: file.read_bytes() for file in tmp_path.glob("run-rescued/tags/*")}
+    assert saved.keys() == kept.keys()
+    assert all(saved[name].startswith(content) for name, content in kept.items())
+    *_, last = (d["data"] for n, d in read_documents(tmp_path / "run-rescued") if n == "event")
+    ((times, _),) = read_tags(tmp_path / "run-rescued" / "tags" / last["counter_raw_file"])
+    assert len(times) >= last["counter_total_singles"] > 0
+
+
 @pytest.mark.parametrize("damage", ["event", "start", "descriptor", "line end"])
 def test_a_damaged_line_is_salvaged(cli, tmp_path, damage):
     bench = quick_bench(2, measurement=SHORT, simulation=NEAR)
@@ -263,7 +313,7 @@ def test_a_damaged_line_is_salvaged(cli, tmp_path, damage):
 
 @pytest.mark.slow
 def test_a_run_resumes_with_the_scale_that_it_began_with(emulated_bench, tmp_path, monkeypatch):
-    from lab_driver.devices.drivers._settings import Kdc101Settings
+    from lab_driver.devices.drivers._axis_settings import Kdc101Settings
 
     served = emulated_bench(2, simulation=NEAR, measurement=SHORT, analysis={"bootstrap": 0})
     with monkeypatch.context() as older, pytest.raises(RunError, match="struck"):

@@ -12,11 +12,10 @@ import pytest
 from benches import quick_bench, stop_after
 from student import brief_bench, by_hand, careless, measured, score
 
-from lab_driver.bench import characterize, dry_run
+from lab_driver.bench import characterize, dry_run, simulated_bench
 from lab_driver.devices.drivers import Cancelled, ManualRouter
 from lab_driver.errors import InputError, InstrumentError, RunError
 from lab_driver.optics import frobenius_error
-from lab_driver.runs import Recording, read_documents
 
 pytestmark = pytest.mark.filterwarnings("ignore::lab_driver.errors.LabDriverWarning")
 NEAR = {"measurement": {"search_range_fs": 900}, "simulation": {"zero_spread_fs": 300}}
@@ -109,20 +108,27 @@ def test_dark_counts_with_a_source_lit_are_found_out():
         measured(brief_bench(3, 0), slip)
 
 
-def test_the_singles_can_be_laser_powers(tmp_path):
-    bench = quick_bench(3, **NEAR, power_meters=[{"driver": "simulated"}])
-    bench["measurement"] |= {"singles": "power", "repetitions": 4}
-    lab, student = by_hand(bench, once(("2", "off"), ("1", "off")))
+@pytest.mark.slow
+def test_a_target_error_takes_at_most_three_tenths_more_replugs():
+    bench = simulated_bench(3, simulation={"seed": 2})
+    plain = dry_run(bench | {"router": {"driver": "manual"}}).replugs
+    student, recording = measured(bench, target_error=0.005)
+    assert plain < len(student.questions) <= 1.3 * plain
+    assert not recording.warnings
+
+
+@pytest.mark.slow
+def test_a_target_that_needs_more_replugs_says_so_and_can_be_pursued(tmp_path):
+    bench = simulated_bench(3, simulation={"seed": 2}, analysis={"bootstrap": 0})
+    lab, student = by_hand(bench | {"measurement": {"max_replugs": 13}})
     with lab:
-        result = characterize(lab, tmp_path).result
-    texts = [question.text for question in student.questions]
-    assert "Put the laser" in texts[0]
-    assert "still seems to be in input 1" in texts[3]
-    assert [number for number, text in enumerate(texts) if "Turn the laser off" in text] == [5]
-    assert texts[-1].startswith(f"Re-plug {len(texts) - 1} of {len(texts) - 1}")
-    singles = Recording.replay(read_documents(tmp_path)).measurements().singles
-    assert [(block.power, block.counts.shape) for block in singles] == [(True, (4, 3))] * 3
-    assert frobenius_error(result.matrix, lab.table.unitary) < 0.03
+        short = characterize(lab, tmp_path, target_error=0.005).result
+    assert len(student.questions) == 13
+    assert any("not reached within 13 re-plugs" in each for each in short.warnings)
+    with by_hand(bench | {"measurement": {"max_replugs": 20}})[0] as lab:
+        result = characterize(lab, tmp_path, resume=True).result
+    assert result.error < 0.005 < short.error
+    assert not any("not reached" in each for each in result.warnings)
 
 
 @pytest.fixture

@@ -81,9 +81,9 @@ def test_a_lasting_fault_fails_by_name(case, fault):
             work(case, driver, emulator, 1)
 
 
-@pytest.mark.parametrize("fault", ["overflow", "full_buffer", "late", "unplug"])
+@pytest.mark.parametrize("fault", ["overflow", "full_buffer", "late", "unplug", "power_cycle"])
 def test_the_swabian_tagger_never_undercounts(emulated_bench, fault):
-    counter = {"driver": "swabian", "serial": "0", "timeout_s": 1.0}
+    counter = {"driver": "swabian", "serial": "0", "timeout_s": 1.0, "reconnect_s": 0.3}
     served = emulated_bench(3, counter=counter, simulation={"drift": 0})
     served.table.route(["1", "2"])
     fake = served.emulators["counter"]

@@ -72,8 +72,8 @@ def test_real_t2_records_give_what_their_file_and_qmi_do(shared_data):
 
 
 @pytest.mark.parametrize("model", PICOQUANT)
-def test_a_full_buffer_is_counted_again_and_a_pulled_cable_is_named(model):
-    with harp(model) as (driver, fake):
+def test_a_full_buffer_or_a_restart_is_counted_again_and_a_pulled_cable_is_named(model):
+    with harp(model, reconnect_s=0.1) as (driver, fake):
         counter = CoincidenceCounter(TagCounter(driver), name="the_tagger", preset_s=0.2)
         counter.trigger().wait(30)
         usual = counter.total_singles.get()
@@ -81,6 +81,11 @@ def test_a_full_buffer_is_counted_again_and_a_pulled_cable_is_named(model):
         with pytest.warns(UserWarning, match="overflowed"):
             counter.trigger().wait(30)
         assert counter.total_singles.get() == pytest.approx(usual, rel=0.1)
+        fake.inject("power_cycle", after=3)
+        with pytest.warns(UserWarning, match="opened again"):
+            counter.trigger().wait(30)
+        assert counter.total_singles.get() == pytest.approx(usual, rel=0.1)
+        assert len(fake.calls["Initialize"]) == 2
         fake.inject("unplug", after=3)
         with pytest.raises(InstrumentError, match="the_tagger"):
             counter.trigger().wait(30)

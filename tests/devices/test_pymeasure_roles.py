@@ -174,6 +174,28 @@ def test_a_property_that_takes_a_number_is_a_switch():
             driver.select(7)
 
 
+def test_another_instrument_at_the_address_is_refused_before_it_is_written_to():
+    emulator = supply()
+    emulator.rules[r"\*IDN\?"] = lambda state: f"R&S,HMP4040,{state['serial']},1.0"
+    emulator.state["serial"] = "A17"
+    keys = {"instrument": "rohdeschwarz.HMP4040", "output": "selected_channel", "identity": "id"}
+    keys |= LINES | {"settle_s": 0.0, "retries": 1}
+    with (
+        pytest.raises(InstrumentError, match=r"A17.*and not 'B18'"),
+        playing("switch", emulator, **keys, identity_text="B18"),
+    ):
+        pass
+    with playing("switch", emulator, **keys, identity_text="A17") as driver:
+        assert driver.identify().serial == "R&S,HMP4040,A17,1.0"
+        driver.select(2)
+        emulator.state["serial"] = "B18"
+        emulator.inject("drop")
+        for ask in (driver.read_selected, lambda: driver.select(3)):
+            with pytest.raises(InstrumentError, match=r"was .*A17.*is now .*B18"):
+                ask()
+    assert emulator.state["at"] == 2
+
+
 def test_a_pm100_is_a_power_meter():
     emulator = make_emulator("pm100")
     emulator.feed(b"SENS:POW:UNIT W\n")

@@ -14,6 +14,7 @@ from lab_driver.errors import InputError
 from lab_driver.formats._export import write_csv
 from lab_driver.optics import frobenius_error, transfer_error
 from lab_driver.runs import Recording, Wiring, read_documents
+from lab_driver.runs._log import encode_line
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 RUN = SAMPLES / "run-1"
@@ -160,3 +161,39 @@ def test_a_circuit_is_written_as_it_was(cli):
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_csv(tmp_path / "t.csv", ["name", "value"], [["=1+1", -2.5], ["@home", 3.0]])
     assert (tmp_path / "t.csv").read_text() == "name,value\n'=1+1,-2.5\n'@home,3\n"
+
+
+BY_HAND = SAMPLES / "by-hand-run-1"
+
+
+def test_a_stored_run_keeps_its_powers_voided_points_and_prompts():
+    stored, again = formats.load_result(BY_HAND), bench.analyze(BY_HAND).result
+    assert frobenius_error(again.unitary, stored.unitary) < 0.3 * stored.error
+    documents = list(read_documents(BY_HAND))
+    recording = Recording.replay(documents)
+    assert [block.power for block in recording.measurements().singles] == [True, True]
+    assert "1 stored points are left out, first because source 1 still" in recording.warnings[-1]
+    prompts = [d["data"]["prompt"] for _, d in documents if "prompt" in d.get("data", ())]
+    assert "Put the laser" in prompts[0] and prompts[1] == ""
+
+
+@pytest.mark.parametrize("stream", ["powers", "voided", "prompts"])
+def test_a_later_version_of_a_stream_is_refused(stream):
+    documents = list(read_documents(BY_HAND))
+    documents[0][1]["lab_driver"]["streams"][stream] += 1
+    with pytest.raises(InputError, match=f"{stream} is from a later release"):
+        Recording.replay(documents)
+
+
+def test_stored_spare_lines_stand_in_for_lost_ones_unless_their_version_is_later(tmp_path):
+    run = Path(shutil.copytree(BY_HAND, tmp_path / "run", copy_function=shutil.copyfile))
+    log, spare = run / "documents-001.jsonl", run / "spare-001.jsonl"
+    heading, *copies = spare.read_bytes().splitlines(keepends=True)
+    lines = log.read_bytes().splitlines(keepends=True)
+    log.write_bytes(b"".join(line for line in lines if line not in copies))
+    with pytest.warns(UserWarning, match="salvaged"):
+        assert list(read_documents(run, salvage=True)) == list(read_documents(BY_HAND))
+    later = encode_line(0, "format", json.loads(heading)["doc"] | {"version": 2})
+    spare.write_bytes(b"".join([later, *copies]))
+    with pytest.raises(InputError, match="update lab_driver"):
+        list(read_documents(run, salvage=True))

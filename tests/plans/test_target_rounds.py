@@ -1,13 +1,18 @@
 """The rounds of a target error, on a bench whose flaws set a floor."""
 
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
 from benches import quick_bench
 from bluesky import Msg
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lab_driver.bench import Bench, characterize
+from lab_driver.characterization._design import Visit
 from lab_driver.optics import transfer_error
+from lab_driver.plans._by_hand_stubs import at_few_routes
 from lab_driver.plans._target_stubs import allow
 from lab_driver.runs import load_measurements
 
@@ -47,3 +52,18 @@ def test_each_round_has_its_own_couplings(tmp_path):
     assert result.model_fits
     assert transfer_error(result.matrix, bench.table.matrix) < 3 * result.whole_error
     assert len(load_measurements(tmp_path / "run").scans) > 3
+
+
+@given(
+    st.dictionaries(st.sampled_from("abcdef"), st.floats(0.1, 1e4), min_size=1),
+    st.sampled_from("abcdefg"),
+    st.integers(-1, 4),
+    st.booleans(),
+)
+def test_no_round_by_hand_takes_more_moves_or_time_than_are_left(wanted, here, moves, together):
+    visits = [Visit((route,), 0.0, seconds) for route, seconds in [*wanted.items()] * 2]
+    made = at_few_routes(visits, lambda visit: visit.inputs, (here,), 5e3, moves, together)
+    routes = [(here,), *(visit.inputs for visit in made)]
+    assert sum(a != b for a, b in pairwise(routes)) <= max(moves, 0)
+    assert sum(visit.duration_s for visit in made) <= 5e3 + 1e-6
+    assert made or moves <= 0

@@ -17,7 +17,7 @@ from lab_driver.simulators import OpticalTable
 
 JOBS = ("characterize", "by hand", "calibrate", "characterize a chip", "refine", "three-photon")
 SHORT = {"calibrate": False, "repetitions": 2, "points": 11, "search_range_fs": 1000}
-READINGS, REPORT_EVERY = 60, 11
+READINGS, REPORT_EVERY = 100, 11
 
 
 def is_wired(job):

@@ -21,7 +21,7 @@ from lab_driver.bench import EmulatedBench, off
 from lab_driver.errors import InputError, LabDriverError
 from lab_driver.runs import Recording, read_documents
 
-HANG_S = 240
+HANG_S, ARMED = 240, 4
 SIGNALS = ("SIGKILL", "SIGINT", "SIGTERM", "SIGHUP")
 ANYWHERE = (*SIGNALS, "full disk", "removed folder", "damaged line")
 ON_WIRES = ("pulled cable", "dark source", "restarted instrument", "emergency stop")
@@ -122,8 +122,8 @@ def one_part(job, seed, bench, served, folder, rng, blow, salvage):
     if served:
         mend(served)
         if child.exitcode == -signal.SIGKILL:
-            while off(bench).problems:
-                pass  # a fault that was armed has struck
+            # Each of the faults that were armed may spoil one try.
+            assert any(not off(bench).problems for _ in range(ARMED + 1)), "off fails"
             assert_safe(job, served, True)
         elif child.exitcode == FAILED and blow in SIGNALS:
             assert_safe(job, served, job in ("calibrate", "refine"))
@@ -142,7 +142,7 @@ def damage(folder, rng):
 
 def arm(served, rng):
     served.emulators["stage1"].motors[1].backlash = 0.008
-    for name in rng.choice([*served.emulators, "stage1", "stage1", "counter"], 4):
+    for name in rng.choice([*served.emulators, "stage1", "stage1", "counter"], ARMED):
         emulator = served.emulators[name]
         emulator.late_s = 0.35
         fault = rng.choice([fault for fault in emulator.FAULTS if fault != "unplug"])

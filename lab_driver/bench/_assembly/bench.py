@@ -9,6 +9,7 @@ from lab_driver._route import parse_route
 from lab_driver.bench._assembly.config import BenchConfig, Entry
 from lab_driver.bench._assembly.file import BenchLike, load_bench
 from lab_driver.bench._assembly.heater_watch import steady_heaters
+from lab_driver.bench._assembly.meters import build_power_meter
 from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.bench._assembly.simulated import USUAL_PERIOD_PS, SimulatedInstruments
 from lab_driver.devices import (
@@ -194,10 +195,9 @@ class Bench:
     @cached_property
     def power_meter(self) -> PowerMeter | None:
         """All power meters as one device, whose channels follow the order of the detectors."""
-        names = [name for name, entry in self._entries.items() if entry.kind == "power meter"]
-        if not names:
+        if not self.config.power_meters:
             return None
-        meter = PowerMeter([self.driver(name) for name in names], name="power_meter")
+        meter = build_power_meter(self.config, self.driver)
         meter.guard = self._steady_heaters
         self._cleanup.callback(_quietly, meter.stop)
         return meter

@@ -29,6 +29,7 @@ from lab_driver.simulators._internal import SimulationSettings
 
 BENCH_VERSION = 1
 MAX_MODES = 64
+METER_SWITCH = "meter_switch"
 
 Count = Annotated[Whole, Field(ge=1)]
 
@@ -86,6 +87,12 @@ class SpectrometerSettings(Instrument):
     exposure_s: Seconds = 1.0
 
 
+class MeterSwitchSettings(Instrument):
+    """A switch that brings each output in turn to a power meter with one channel."""
+
+    positions: tuple[Count, ...] = ()
+
+
 class PathSettings(Section):
     """What stands behind one source, when switches do the routing."""
 
@@ -131,11 +138,12 @@ class MeasurementSettings(Section):
     search_range_fs: Annotated[Positive, Field(le=1e7)] | None = None
     target_error: Positive | None = None
     time_budget_s: Positive | None = None
+    max_replugs: Annotated[Count, Field(le=10_000)] | None = None
 
     @property
     def times(self) -> dict[str, Any]:
         """The keys that only the two-photon protocol has."""
-        return self.model_dump(exclude={"singles", "target_error", "time_budget_s"})
+        return self.model_dump(exclude={"singles", "target_error", "time_budget_s", "max_replugs"})
 
 
 class AnalysisSettings(Section):
@@ -190,6 +198,7 @@ class BenchConfig(Section):
     counter: CounterSettings | None = None
     spectrometer: SpectrometerSettings | None = None
     power_meters: Annotated[tuple[Instrument, ...], Field(max_length=MAX_MODES)] = ()
+    meter_switch: MeterSwitchSettings | None = None
     router: RouterSettings = RouterSettings(driver="manual")
     rotators: dict[str, RotatorSettings] = Field(default_factory=dict)
     heaters: dict[str, Instrument] = Field(default_factory=dict)
@@ -228,11 +237,21 @@ class BenchConfig(Section):
         if self.analysis.method != "joint" and self.analysis.model == "lossy":
             raise ValueError('analysis.model = "lossy" needs analysis.method = "joint"')
         self._check_analysed_ports()
-        if self.measurement.singles == "power" and not self.power_meters:
-            raise ValueError('measurement.singles = "power" needs [[power_meters]]')
+        self._check_meters()
         if self.analysis.envelope == "measured" and not self.measurement.calibrate:
             raise ValueError('analysis.envelope = "measured" needs measurement.calibrate = true')
         return self
+
+    def _check_meters(self) -> None:
+        if self.measurement.singles == "power" and not self.power_meters:
+            raise ValueError('measurement.singles = "power" needs [[power_meters]]')
+        if self.meter_switch and len(self.power_meters) != 1:
+            raise ValueError("[meter_switch] needs exactly one of [[power_meters]]")
+        if not len(self.meter_positions) == len(set(self.meter_positions)) == self.wiring.detectors:
+            raise ValueError(
+                f"meter_switch.positions must list {self.wiring.detectors} different positions, "
+                "one for each detector"
+            )
 
     def _check_analysed_ports(self) -> None:
         """Refuse now an analysis that would refuse the counts after the run."""
@@ -269,6 +288,12 @@ class BenchConfig(Section):
         given = self.counter.channels if self.counter else ()
         return given or tuple(range(1, self.wiring.detectors + 1))
 
+    @property
+    def meter_positions(self) -> tuple[int, ...]:
+        """The position of the meter's switch for each detector."""
+        given = self.meter_switch.positions if self.meter_switch else ()
+        return given or tuple(range(1, self.wiring.detectors + 1))
+
     def channels(self, protocol: ProtocolLike) -> tuple[int, ...]:
         """Return the channels that a protocol counts: the detectors, then any heralds."""
         detectors = self.detector_channels
@@ -296,6 +321,8 @@ class BenchConfig(Section):
             found += [Entry("spectrometer", "spectrometer", self.spectrometer, ("spectrometer",))]
         for k, meter in enumerate(self.power_meters):
             found += [Entry(f"power_meter{k + 1}", "power meter", meter, ("power_meters", k))]
+        if self.meter_switch:
+            found += [Entry(METER_SWITCH, "switch", self.meter_switch, (METER_SWITCH,))]
         for k, path in enumerate(self.router.sources):
             for kind, part in (("switch", path.switch), ("shutter", path.shutter)):
                 if part:

@@ -85,8 +85,9 @@ class Protocol(ABC):
             (is_fixed and not bench.spectra, "sources.spectra, or a [router]"),
             (not (config.spectrometer or bench.spectra), "a [spectrometer], or sources.spectra"),
             (
-                config.measurement.singles == "power" and (heralded or config.router.sources),
-                'measurement.singles = "counts": only a person can swap in a laser for one source',
+                config.measurement.singles == "power" and heralded,
+                'measurement.singles = "counts": its heralded singles come with the pairs, at no '
+                "cost in time, so a power meter would add nothing",
             ),
             (is_fixed and not heralded, "a [router] that is not fixed"),
         )
@@ -126,6 +127,7 @@ class TwoPhoton(Protocol):
         """Return `lab_driver.plans.characterize_two_photon`, as the bench file sets it up."""
         router: Any = bench.router
         arguments = bench.config.measurement.times | _arguments(bench, request)
+        arguments["max_replugs"] = bench.config.measurement.max_replugs
         if bench.config.measurement.singles == "power":
             arguments["power_meter"] = bench.power_meter
         return plans.characterize_two_photon(
@@ -138,12 +140,14 @@ class TwoPhoton(Protocol):
 
         wiring, asked = bench.config.wiring, Pass(**bench.config.measurement.times)
         first = asked.shortened(wiring, request.target_error, request.time_budget_s)
+        effort, by_power = first.effort(wiring), bench.config.measurement.singles == "power"
+        if by_power and bench.power_meter and bench.power_meter.by_hand:
+            rows = len(wiring.placements) * len(wiring.inputs)
+            moves = effort.placements + rows * (wiring.detectors - 1) + 1
+            effort = replace(effort, placements=moves)
         if bench.config.router.driver != "manual":
-            return first.effort(wiring)
-        by_power = bench.config.measurement.singles == "power"
-        return replace(
-            first.effort(wiring), routes=first.replugs(wiring, not bench.spectra, by_power)
-        )
+            return effort
+        return replace(effort, routes=first.replugs(wiring, not bench.spectra, by_power))
 
 
 class Scattershot(Protocol):

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from lab_driver._route import to_ports
-from lab_driver.bench._assembly.config import BenchConfig, Entry
+from lab_driver.bench._assembly.config import METER_SWITCH, BenchConfig, Entry
 from lab_driver.bench._assembly.programming_settings import ProgrammingSettings
 from lab_driver.bench._assembly.protocols import ProtocolLike, find_protocol
 from lab_driver.errors import InputError
@@ -21,6 +21,7 @@ from lab_driver.simulators import (
 )
 from lab_driver.simulators._internal import (
     ProgrammableInterferometer,
+    SimulatedMeterSwitch,
     SimulatedPath,
     SimulatedPowerMeter,
 )
@@ -84,6 +85,9 @@ class SimulatedInstruments:
             return SimulatedAxis(table, partial(self._turn_plate, entry))
         if entry.kind == "spectrometer":
             return SimulatedSpectrometer(table)
+        if entry.name == METER_SWITCH:
+            (meter,) = (each for each in self.config.instruments() if each.kind == "power meter")
+            return SimulatedMeterSwitch(self.driver(meter), self.config.meter_positions)
         if entry.kind in ("switch", "shutter"):
             return self._paths[entry.index_of_source]
         if entry.kind in ("counter", "tagger"):
@@ -99,9 +103,10 @@ class SimulatedInstruments:
         return SimulatedHeaters(table)
 
     def _power_meter(self, entry: Entry) -> SimulatedPowerMeter:
-        """The meters' channels follow the detectors. A lone simulated one has them all."""
+        """The meters' channels follow the detectors. A lone simulated one has all, or a switch."""
         meters, detectors = self.config.power_meters, self.config.wiring.detectors
-        alone = list(range(1, detectors + 1)) if len(meters) == 1 and meters[0].simulated else [1]
+        has_all = len(meters) == 1 and meters[0].simulated and not self.config.meter_switch
+        alone = list(range(1, detectors + 1)) if has_all else [1]
         channels = [meter.driver_settings.get("channels", alone) for meter in meters]
         place = int(entry.place[1])
         first = sum(map(len, channels[:place]))

@@ -10,6 +10,7 @@ from lab_driver._route import REFERENCE, Route, to_ports
 from lab_driver._types import Progress
 from lab_driver.bench._assembly.bench import Bench, opened
 from lab_driver.bench._assembly.file import BenchLike
+from lab_driver.bench._jobs.ending import ending_safely
 from lab_driver.bench._jobs.engine import Callback, run_plan
 from lab_driver.bench._jobs.run_folder import open_run
 from lab_driver.errors import InputError
@@ -21,7 +22,7 @@ from lab_driver.plans._internal import (
     RATES,
     OneDip,
     check_scan,
-    require_positive,
+    require_duration,
     watch_rates,
 )
 from lab_driver.runs import Rates, Setting
@@ -62,7 +63,7 @@ def rates(
     >>> len(seen)
     2
     """
-    require_positive(interval_s=interval_s, duration_s=duration_s)
+    require_duration(interval_s=interval_s, duration_s=duration_s)
     with opened(bench) as lab, ExitStack() as stack:
         if inputs is None and lab.config.router.driver == "simulated":
             inputs = lab.config.wiring.inputs[:2]
@@ -76,7 +77,9 @@ def rates(
             body, plan_name=RATES, plan_args=arguments, protocol=RATES, md=lab.metadata
         )
         job = {"protocol": RATES}
-        run_plan(plan, [stack.enter_context(open_run(lab.config, out, job=job))] if out else [])
+        store = stack.enter_context(open_run(lab.config, out, job=job)) if out else None
+        with ending_safely(lab, store, aligning=True):
+            run_plan(plan, [store] if store else [])
 
 
 def move(bench: Bench | BenchLike, name: str, value: float, *, relative: bool = False) -> float:
@@ -199,7 +202,10 @@ def hom(
             },
             md=lab.metadata,
         )
-        with open_run(config, out, job={"protocol": HOM}, label=HOM) as store:
+        with (
+            open_run(config, out, job={"protocol": HOM}, label=HOM) as store,
+            ending_safely(lab, store, aligning=True),
+        ):
             run_plan(plan, [store, *callbacks], progress=progress)
         return load_dip(store.folder)
 

@@ -161,6 +161,9 @@ def run_into(
     """Run a plan into a store, and return what the plan returns."""
     if bench.table and store.part > 1:
         bench.table.restart_noise(store.part)
+    if bench.procedure.sorting.heralded and bench.config.scattershot.keep_tags:
+        tagger: Any = bench.counter
+        tagger.on_raw_file = store.keep
     return run_plan(plan, [store, *callbacks], progress=progress)
 
 

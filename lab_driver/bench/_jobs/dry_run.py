@@ -15,6 +15,7 @@ from lab_driver.plans._internal import (
     SCAN_SPAN_FWHM,
     SEARCH_FWHM,
     envelope_of,
+    most_replugs,
     require_positive,
 )
 
@@ -91,7 +92,10 @@ def dry_run(
         most = f"up to {budget_s:g} s of counting" if budget_s else "without a time budget"
         warnings.append(f"this is the first pass; rounds then go on towards the target, {most}")
         if config.router.driver == "manual":
-            warnings.append("by hand the first pass counts for longer, to keep later re-plugs few")
+            cap = config.measurement.max_replugs or most_replugs(effort.routes)
+            warnings.append(
+                f"by hand the first pass counts for longer, to stay within {cap} re-plugs"
+            )
     moving_s = effort.points * (_OVERHEAD_S + envelope.fwhm_fs / (speed_fs_s or float("inf")))
     replugs = effort.routes * (config.router.driver == "manual")
     routing_s = replugs * _REPLUGGING_S or effort.routes * _OVERHEAD_S

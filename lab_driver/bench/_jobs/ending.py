@@ -25,12 +25,17 @@ def _interrupt() -> None:
 
 @contextmanager
 def ending_safely(
-    bench: Bench, store: RunStore, heaters_off: HeatersOff = "never"
+    bench: Bench,
+    store: RunStore | None,
+    heaters_off: HeatersOff = "never",
+    *,
+    aligning: bool = False,
 ) -> Iterator[None]:
     """Leave the bench safe however the block ends. No axis is moved for that.
 
     The state is added to the error, or else logged at the level INFO. Of nested blocks, the
-    outermost does this.
+    outermost does this. A job of ``aligning`` cannot be resumed, and if it ends well it leaves the
+    light on, for the next step.
     """
     if bench in _in_a_job:
         yield
@@ -46,26 +51,32 @@ def ending_safely(
                 yield
         except BaseException as error:
             failure = error
+        if aligning and failure is None:
+            return
         cool = heaters_off == "always" or (heaters_off == "on failure" and failure is not None)
         state = str(make_safe(bench, bench.in_use(), heaters_off=cool))
         if failure is None:
             STATE_LOG.info(state)
             return
-        raise _explained(failure, state, store) from None
+        raise _explained(failure, state, store, not aligning) from None
 
 
-def _explained(failure: BaseException, state: str, store: RunStore) -> BaseException:
+def _explained(
+    failure: BaseException, state: str, store: RunStore | None, resumes: bool
+) -> BaseException:
     if isinstance(failure, KeyboardInterrupt):
         failure = RunError("interrupted")
     try:
-        store.check_in_place()
+        if store:
+            store.check_in_place()
     except RunError as moved:
         failure = moved
     if not isinstance(failure, LabDriverError):
         failure.add_note(state)
         return failure
     lines = [str(failure), state]
-    if not isinstance(failure, InputError) and log_files(store.folder):
-        lines.append(f"the data so far are kept; go on with --out {store.folder} --resume")
+    if store and not isinstance(failure, InputError) and log_files(store.folder):
+        advice = f"; go on with --out {store.folder} --resume" if resumes else f" in {store.folder}"
+        lines.append(f"the data so far are kept{advice}")
     failure.args = ("\n".join(lines),)
     return failure

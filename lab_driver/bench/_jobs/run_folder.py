@@ -28,7 +28,15 @@ _NOT_OPTICS = {
     *("timeout_s", "move_timeout_s", "home_timeout_s", "sweep_timeout_s", "stall_s", "poll_s"),
     *("command_gap_s", "settle_s", "buffer_tags", "speedup", "limits", "limits_mm"),
     *("search_range_fs", "dwell_s", "singles_s", "repetitions", "sweeps", "align_s", "keep_tags"),
-    *("reconnect_s", "rehome", "backlash_mm", "tolerance_ma"),
+    *(
+        "reconnect_s",
+        "rehome",
+        "backlash_mm",
+        "tolerance_ma",
+        "max_replugs",
+        "identity",
+        "identity_text",
+    ),
 }
 
 

@@ -7,10 +7,9 @@ from typing import Any
 
 from lab_driver._parallel import in_background
 from lab_driver.bench._assembly.bench import Bench, opened
-from lab_driver.bench._assembly.config import Entry
+from lab_driver.bench._assembly.config import METER_SWITCH, Entry
 from lab_driver.bench._assembly.file import BenchLike
 from lab_driver.devices._internal import named
-from lab_driver.errors import LabDriverError
 
 # Less than a heater driver's own noise can be told from.
 _OFF_V = 0.05
@@ -62,7 +61,7 @@ def make_safe(bench: Bench, entries: Iterable[Entry], *, heaters_off: bool) -> B
     steps: dict[str, Callable[[Bench, Entry], str]] = {"stage": _rest, "rotator": _rest}
     steps |= {"shutter": _shut, "switch": _park, "heaters": partial(_cool, really=heaters_off)}
     tasks = {
-        entry.name: in_background(partial(_twice, steps[entry.kind], bench, entry), entry.name)
+        entry.name: in_background(partial(steps[entry.kind], bench, entry), entry.name)
         for entry in entries
         if entry.kind in steps
     }
@@ -75,14 +74,6 @@ def make_safe(bench: Bench, entries: Iterable[Entry], *, heaters_off: bool) -> B
     if bench.config.router.driver == "switches" and vars(bench).get("router"):
         bench.router.route.put("unknown")  # type: ignore[union-attr]
     return left
-
-
-def _twice(step: Callable[[Bench, Entry], str], bench: Bench, entry: Entry) -> str:
-    """Every step is safe to repeat, and worth a second try."""
-    try:
-        return step(bench, entry)
-    except LabDriverError:
-        return step(bench, entry)
 
 
 def _rest(bench: Bench, entry: Entry) -> str:
@@ -103,7 +94,7 @@ def _shut(bench: Bench, entry: Entry) -> str:
 
 
 def _park(bench: Bench, entry: Entry) -> str:
-    if bench.config.router.sources[entry.index_of_source].shutter:
+    if entry.name == METER_SWITCH or bench.config.router.sources[entry.index_of_source].shutter:
         return ""
     bench.driver(entry.name).select(0)
     return "is parked"
