@@ -1,5 +1,6 @@
 """Drivers by name: ours, and those that other packages add through an entry point."""
 
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module, metadata
@@ -12,6 +13,9 @@ from lab_driver.errors import InputError, InstrumentError, LabDriverError
 ENTRY_POINT_GROUP = "lab_driver.drivers"
 KINDS: tuple[str, ...] = ("stage", "rotator", "tagger", "counter", "spectrometer", "switch")
 KINDS += ("shutter", "heaters", "power meter")
+# Instruments are opened side by side. An import may parse source, as it does under pytest, and in
+# Python 3.11 two threads that do so can fail with "AST constructor recursion depth mismatch".
+_IMPORTING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,9 @@ class DriverSpec:
 
 def _ours(kinds: str, settings: type[Settings], module: str, attribute: str) -> DriverSpec:
     def open_late(**keys: Any) -> Any:
-        return getattr(import_module(f"{__package__}.{module}"), attribute)(**keys)
+        with _IMPORTING:
+            driver = getattr(import_module(f"{__package__}.{module}"), attribute)
+        return driver(**keys)
 
     return DriverSpec(tuple(kinds.split(", ")), settings, open_late)
 
