@@ -202,7 +202,9 @@ def servers_end_at_once(monkeypatch):
     signals = SimpleNamespace(signal=lambda *given: None, SIGTERM=0, default_int_handler=None)
     monkeypatch.setattr("lab_driver.cli._emulate.signal", signals)
     monkeypatch.setattr("lab_driver.cli._emulate.time", SimpleNamespace(sleep=interrupt))
-    monkeypatch.setattr("lab_driver.viewer.serve", lambda *given, port, **keys: socket.htons(port or 0))
+    monkeypatch.setattr(
+        "lab_driver.viewer.serve", lambda *given, port, **keys: socket.htons(port or 0)
+    )
 
 
 @pytest.fixture
