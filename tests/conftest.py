@@ -23,13 +23,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _brisk_plans():
-    from brisk import shorten_stub_stacks
-
-    shorten_stub_stacks()
-
-
 @pytest.fixture(scope="session")
 def shared_data():
     """Other people's measured files, which are read in place and never committed."""

@@ -7,7 +7,6 @@ import pkgutil
 import numpy as np
 import soak_jobs
 import soak_run  # noqa: F401
-from brisk import shorten_stub_stacks
 
 from lab_driver.bench import load_bench
 from lab_driver.characterization import analyze
@@ -26,6 +25,5 @@ for seed, job in enumerate(soak_jobs.JOBS * 3):
     load_bench(soak_jobs.content(job, seed))
 analyze(simulate_counts(haar_unitary(2, 0), seed=0), bootstrap=0)
 PatternCounter(1000, [1, 2]).feed(np.arange(4), np.array([1, 2, 1, 2], np.int32))
-shorten_stub_stacks()
 # A collection in a child would copy every page of this process.
 gc.freeze()
