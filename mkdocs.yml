@@ -72,6 +72,7 @@ nav:
       - results.md
       - methods.md
       - stepwise.md
+      - chip-methods.md
       - representations.md
       - architecture.md
       - Benchmarks: [benchmarks/README.md, benchmarks/*]
@@ -83,5 +84,6 @@ nav:
       - instruments.md
       - simulation.md
       - file-formats.md
+      - run-format.md
       - Python: [reference/python/*]
       - "*"
