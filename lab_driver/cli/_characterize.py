@@ -231,7 +231,9 @@ def _figure(out: Path) -> "LiveAnalysis":
 
 
 def _tell(live: "LiveAnalysis") -> None:
-    if live.result and live.result.error and not live.error:
+    # Before the first scan, γ and the noise of powers are guesses.
+    has_scans = live.measurements and live.measurements.scans
+    if has_scans and live.result and live.result.error and not live.error:
         say(f"so far: error bars {live.result.error:.2g}, γ = {live.result.gamma.value:.3f}")
 
 
