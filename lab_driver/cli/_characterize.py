@@ -98,7 +98,7 @@ def init(
     from lab_driver.bench import write_bench_file
 
     path = write_bench_file(bench, modes=modes, programmable=programmable, internal=internal)
-    step = "learn" if programmable else "characterize"
+    step = "learn" if programmable and internal == 1 else "characterize"
     emit(as_json, {"bench": str(path)}, f"wrote {path}; next: lab-driver {step} {path}")
 
 

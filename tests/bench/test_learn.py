@@ -8,7 +8,15 @@ from benches import FLAWS, programmable_bench
 from documents import Collector
 
 from lab_driver import chips
-from lab_driver.bench import Bench, EmulatedBench, calibrate, learn, program, wired_bench
+from lab_driver.bench import (
+    Bench,
+    EmulatedBench,
+    calibrate,
+    learn,
+    program,
+    wired_bench,
+    write_bench_file,
+)
 from lab_driver.errors import InputError, LabDriverWarning, RunError
 from lab_driver.formats import load_chip, read_readings
 from lab_driver.optics import fidelity, haar_unitary
@@ -151,6 +159,14 @@ def test_learning_behind_the_wires(tmp_path):
         chip = learn(served.content, tmp_path / "learn", readings=40).chip
         program(served.content, target := haar_unitary(2, 3), tmp_path / "set", chip=chip)
         assert 1 - fidelity(served.table.unitary, target) < 1e-3
+
+
+@pytest.mark.parametrize("job", [learn, calibrate])
+def test_a_bench_with_two_polarizations_at_a_port_is_refused_before_a_run(job, tmp_path):
+    bench = write_bench_file(tmp_path / "b.toml", programmable="spatial-internal", internal=2)
+    with pytest.raises(InputError, match="two polarizations"):
+        job(bench, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
 
 
 def test_a_bank_refuses_as_a_whole_and_cools_before_it_heats():
