@@ -68,6 +68,10 @@ class HeaterBank(DriverDevice):
         self.is_alone = False
         self._record()
 
+    def __repr__(self) -> str:
+        # The RunEngine asks for it at every move, and Ophyd's lists every signal.
+        return f"<HeaterBank {self.name!r}: {len(self.heaters)} heaters>"
+
     def voltages_for(self, power_mw: ArrayLike) -> np.ndarray:
         """Return the voltages that give some powers."""
         return np.minimum(np.sqrt(np.asarray(power_mw) * self._ohms / 1000), self._highest_v)
