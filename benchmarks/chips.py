@@ -62,7 +62,7 @@ def best_possible(truth, settings, target):
 
 def infidelities(truth, settings, target):
     """Return the true one, and the expected one."""
-    return 1 - fidelity(truth.matrix(settings), target), 1 - settings.fidelity
+    return 1 - fidelity(truth.matrix(settings), target, lossy=True), 1 - settings.fidelity
 
 
 def against_the_best(truth, chip, seed):

@@ -45,7 +45,9 @@ def comparing(name, device, **flaws):
         alarms.append([compare(first, again).differs, compare(again, truth).differs])
         change = compare(first, other)
         found.append(change.differs)
-        held.append(change.interval[0] <= fidelity(truth, changed) <= change.interval[1])
+        held.append(
+            change.interval[0] <= fidelity(truth, changed, lossy=True) <= change.interval[1]
+        )
     counts = [*np.sum(alarms, axis=0), sum(found), sum(held)]
     return [name, *(f"{count} of {PAIRS}" for count in counts)]
 

@@ -1,11 +1,9 @@
-from ._effort import Effort as Effort
 from ._learning_plans import learn_chip as learn_chip
 from ._learning_plans import set_drives as set_drives
 from ._programming_plans import calibrate_actuators as calibrate_actuators
 from ._programming_plans import set_elements as set_elements
 from ._scattershot_plans import characterize_scattershot as characterize_scattershot
 from ._scattershot_plans import fly_tagger as fly_tagger
-from ._session import Session as Session
 from ._step_plans import calibrate_gamma as calibrate_gamma
 from ._step_plans import count_singles as count_singles
 from ._step_plans import find_dip as find_dip

@@ -250,7 +250,7 @@ class Result:
             if len(target) <= max(self.outputs) or len(target.T) <= max(self.inputs):
                 raise InputError(f"a target of shape {target.shape} lacks some of the ports")
             target = target[np.ix_(self.outputs, self.inputs)]
-        alike = partial(fidelity, internal=self.internal)
+        alike = partial(fidelity, internal=self.internal, lossy=self.model.kind != "unitary")
         own = 1 - alike(self.matrix, target)
         replicates = self._replicates()
         noise = np.array([1 - alike(each, self.matrix) for each in replicates])

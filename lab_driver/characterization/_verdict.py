@@ -56,7 +56,7 @@ _KINDS = {
     ),
     "coupling": _Kind(
         "coupling_wander", "%", lambda v: 100 * float(np.sqrt(np.mean(v**2))),
-        "the outputs' couplings wander by {} % from scan to scan", "the wander of the couplings",
+        "the outputs' couplings wander by {} % during the run", "the wander of the couplings",
         f"steady the output fibres, or {_MORE_PAIRS}",
     ),
     "replugging": _Kind(

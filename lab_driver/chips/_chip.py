@@ -94,7 +94,7 @@ class Chip:
     >>> chip = learn(SimulatedChip("clements", 3).measure, "clements", 3, max_power_mw=100)
     >>> target = haar_unitary(3, seed=1)
     >>> power_mw = chip.settings(target)
-    >>> fidelity(chip.matrix(power_mw), target) > 0.999, chip.predict(power_mw, 0).shape
+    >>> fidelity(chip.matrix(power_mw), target, lossy=True) > 0.999, chip.predict(power_mw, 0).shape
     (True, (3,))
     """
 

@@ -67,7 +67,7 @@ def refine(
     >>> chip = learn(lab.measure, "clements", 3, max_power_mw=100)
     >>> drive = chip.settings(haar_unitary(3, seed=1))
     >>> counts = simulate_counts(nearest_unitary(lab.matrix(drive)), seed=0)
-    >>> fidelity(refine(chip, counts, drive).matrix(drive), lab.matrix(drive)) > 0.999
+    >>> fidelity(refine(chip, counts, drive).matrix(drive), lab.matrix(drive), lossy=True) > 0.999
     True
     """
     return Refinement(chip, envelope).add(measurements, drive)

@@ -226,12 +226,12 @@ class Search:
         for drives in self._rng.uniform(lowest, highest, (8, len(lowest))):
             matrix = network.matrix(chip._blocks, chip._angles(drives))
             drawn = network.matrix(other._blocks, other._angles(drives))
-            noisy.append(1 - fidelity(rescale(drawn, matrix), matrix))
+            noisy.append(1 - fidelity(rescale(drawn, matrix), matrix, lossy=True))
             loss = self._rng.normal(chip.values["loss"], fit.priors["loss"].width)
             drawn = network.matrix(
                 network.blocks({**chip.values, "loss": loss}), chip._angles(drives)
             )
-            unseen.append(1 - fidelity(rescale(align(matrix, drawn), drawn), matrix))
+            unseen.append(1 - fidelity(rescale(align(matrix, drawn), drawn), matrix, lossy=True))
         return max(float(np.mean(noisy)), 0.0), max(float(np.mean(unseen)), 0.0)
 
 

@@ -146,7 +146,7 @@ def difference(first: Result, second: Result | ArrayLike, *, interval: bool = Tr
         replicates = None if (scatter := b.scatter(moved)) is None else moved + scatter
         b = replace(b, matrix=moved, replicates=replicates)
     found = Difference(
-        fidelity=min(fidelity(a.matrix, b.matrix, internal=a.internal), 1.0),
+        fidelity=min(fidelity(a.matrix, b.matrix, internal=a.internal, lossy=True), 1.0),
         interval=_interval(first, a, b) if interval else None,
         differs=None,
         p_value=None,

@@ -255,10 +255,10 @@ def trace_distance(unitary: ArrayLike, reference: ArrayLike) -> float:
     return float(np.linalg.norm(align(unitary, reference) - np.asarray(reference), "nuc") / 2)
 
 
-def fidelity(unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> float:
+def fidelity(
+    unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1, lossy: bool = False
+) -> float:
     """Return |Tr(U† V)| / m after the best port phases and conjugation.
-
-    For lossy or rectangular matrices, the product of their Frobenius norms takes the place of m.
 
     Parameters
     ----------
@@ -266,6 +266,9 @@ def fidelity(unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> 
         The first is matched to the second.
     internal : {1, 2}
         2 for a result that was measured through waveplates; see `align`.
+    lossy : bool
+        Divide by both Frobenius norms in place of m, so that a loss common to all ports does not
+        count. Rectangular matrices are always compared so.
 
     Returns
     -------
@@ -280,7 +283,9 @@ def fidelity(unitary: ArrayLike, reference: ArrayLike, *, internal: int = 1) -> 
     0.8
     """
     aligned, target = align(unitary, reference, internal=internal), np.asarray(reference)
-    norms = float(np.linalg.norm(aligned) * np.linalg.norm(target))
+    norms = float(len(aligned))
+    if lossy or len(aligned) != len(aligned.T):
+        norms = float(np.linalg.norm(aligned) * np.linalg.norm(target))
     return float(abs(np.vdot(aligned, target))) / (norms or 1.0)
 
 

@@ -5,7 +5,7 @@ from benches import quick_bench
 
 from lab_driver import bench, offline
 from lab_driver.errors import InputError
-from lab_driver.plans import Effort, stubs
+from lab_driver.plans import stubs
 from lab_driver.runs import PAIR_SORTING, Recording, Setting, Sorting, read_documents
 
 
@@ -24,7 +24,7 @@ class SinglesOnly(bench.Protocol):
             yield from stubs.take_singles(session, Setting.of(port), 2, 1.0)
 
     def forecast(self, lab, request):
-        return Effort(2 * len(self.ports), 2.0 * len(self.ports), len(self.ports))
+        return stubs.Effort(2 * len(self.ports), 2.0 * len(self.ports), len(self.ports))
 
 
 def test_its_counts_are_stored_resumed_and_sorted_its_own_way(tmp_path):

@@ -206,3 +206,12 @@ ONE_PAIR = np.array([[0, 1]])
 def test_malformed_data_are_refused_with_the_place(counts, cause):
     with pytest.raises(InputError, match=cause):
         analyze(counts)
+
+
+def test_the_moduli_of_a_single_column_have_error_bars():
+    counts = simulate_counts(TRUTH, seed=0)
+    result = analyze(replace(counts, scans=(), calibration=None), bootstrap=0)
+    assert result.inputs == (0,)
+    misses = np.abs(result.matrix[:, 0]) - np.abs(TRUTH[:, 0])
+    assert (np.abs(misses) < 3 * result.matrix_sigma[:, 0].real).all()
+    assert np.linalg.norm(misses) / 3 < result.whole_error < 0.1

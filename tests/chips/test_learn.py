@@ -116,7 +116,9 @@ def test_every_limit_holds_and_a_target_beyond_them_is_announced():
     with pytest.warns(LabDriverWarning, match="cannot reach.*total of 40 mW"):
         cool = replace(chip, max_total_mw=40).settings(target := haar_unitary(4, 0))
     assert sum(cool.values()) <= 40
-    assert cool.fidelity == pytest.approx(fidelity(truth.matrix(cool), target), abs=2e-3)
+    assert cool.fidelity == pytest.approx(
+        fidelity(truth.matrix(cool), target, lossy=True), abs=2e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -143,7 +145,10 @@ def test_a_table_in_volts_with_bad_rows_gives_settings_in_volts():
     with pytest.warns(LabDriverWarning, match="without light.*row 8"):
         chip = learn(table, "reck")
     volts = chip.settings(target := haar_unitary(3, 0))
-    assert fidelity(truth.matrix({name: 4 * v**2 for name, v in volts.items()}), target) > 0.9998
+    assert (
+        fidelity(truth.matrix({name: 4 * v**2 for name, v in volts.items()}), target, lossy=True)
+        > 0.9998
+    )
 
 
 @slow
@@ -157,7 +162,7 @@ def test_a_chip_of_its_own_parts_needs_no_list_of_its_waveguides_lengths():
     truth = PartsChip(layout := ChipLayout(4, parts))
     chip = learn(truth.measure, layout, **USUAL)
     target = truth.matrix({part.name: 10.0 * k % 70 for k, part in enumerate(parts)})
-    assert fidelity(truth.matrix(chip.settings(target)), target) > 0.9999
+    assert fidelity(truth.matrix(chip.settings(target)), target, lossy=True) > 0.9999
     with pytest.warns(LabDriverWarning, match="best that its parts allow"):
         assert chip.settings(haar_unitary(4, 0)).problem
 
@@ -168,7 +173,7 @@ def test_heaters_between_unknown_mixers(modes):
     chip = learn(truth.measure, "mixers", modes, **USUAL)
     assert chip.crosstalk == pytest.approx(truth.slopes[:-1] - truth.slopes[-1], abs=5e-4)
     target = truth.matrix({f"h{k}": 11.0 * k for k in range(1, modes)})
-    assert fidelity(truth.matrix(chip.settings(target)), target) > 0.9999
+    assert fidelity(truth.matrix(chip.settings(target)), target, lossy=True) > 0.9999
 
 
 @slow

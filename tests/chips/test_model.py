@@ -51,7 +51,7 @@ def test_the_chip_as_designed_is_what_decompose_means(scheme, modes):
         if e.kind != "splitter"
     }
     np.testing.assert_allclose(chip.matrix(drive), target, atol=1e-12)
-    assert fidelity(chip.matrix(chip.settings(target)), target) > 1 - 1e-8
+    assert fidelity(chip.matrix(chip.settings(target)), target, lossy=True) > 1 - 1e-8
 
 
 def test_the_simulator_is_too():
@@ -59,7 +59,7 @@ def test_the_simulator_is_too():
     truth, target = SimulatedChip("reck", 4, reflectivity=0.5, **flaws), haar_unitary(4, 1)
     phases = np.array([decompose(target, "reck").settings[name] for name in truth.heaters])
     drive = dict(zip(truth.heaters, (phases - truth.offsets) / 0.08, strict=True))
-    assert fidelity(truth.matrix(drive), target) == pytest.approx(1, abs=1e-12)
+    assert fidelity(truth.matrix(drive), target, lossy=True) == pytest.approx(1, abs=1e-12)
 
 
 @pytest.mark.parametrize("scheme", ["clements", "spatial-internal", "mixers"])

@@ -25,7 +25,7 @@ def drifted():
 def test_a_run_corrects_the_chip(drifted):
     chip, drive, true, counts = drifted
     before, after = (
-        1 - fidelity(c.matrix(drive), true) for c in (chip, refine(chip, counts, drive))
+        1 - fidelity(c.matrix(drive), true, lossy=True) for c in (chip, refine(chip, counts, drive))
     )
     assert after < before / 10
 

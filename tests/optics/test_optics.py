@@ -120,3 +120,10 @@ def test_with_polarization_only_the_factor_of_a_path_is_free(seed):
     assert frobenius_error(retarded, unitary) < 1e-8
     assert 0.1 < frobenius_error(retarded, unitary, internal=2) <= np.sqrt(2) * 0.1
     assert min(f(moved.conj(), unitary, internal=2) for f in (frobenius_error, transfer_error)) > 1
+
+
+def test_a_common_loss_lowers_the_fidelity_unless_it_is_allowed_for():
+    unitary = haar_unitary(3, 0)
+    assert fidelity(0.9 * unitary, unitary) == pytest.approx(0.9)
+    assert fidelity(0.9 * unitary, unitary, lossy=True) == pytest.approx(1)
+    assert fidelity(0.9 * unitary[:, :2], unitary[:, :2]) == pytest.approx(1)

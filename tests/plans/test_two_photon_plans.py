@@ -38,7 +38,7 @@ def true_zero_fs(table, route):
     return table.arrival_fs(1) - table.arrival_fs(0) + table.stage_delay_fs[0]
 
 
-@pytest.mark.parametrize("name", [name for name in plans.__all__ if name.islower()])
+@pytest.mark.parametrize("name", plans.__all__)
 def test_a_plan_suits_the_queue_server(name):
     plan = getattr(plans, name)
     parameters = inspect.signature(plan).parameters

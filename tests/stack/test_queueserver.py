@@ -89,7 +89,7 @@ def test_a_characterization_runs_through_the_queue(ask, tmp_path):
     assert ask("environment_open")["success"]
     until(lambda: idle_with("worker_environment_exists"), "the worker")
     until(lambda: ask("plans_allowed", user_group="primary").get("plans_allowed"), "the plans")
-    ours = {"characterize_bench", *filter(str.islower, plans.__all__)}
+    ours = {"characterize_bench", *plans.__all__}
     assert ours <= set(ask("plans_allowed", user_group="primary")["plans_allowed"])
     item = {"item_type": "plan", "name": "characterize_two_photon", "kwargs": QUICK}
     item["args"] = ["counter", "stage1", "router", "spectrometer"]

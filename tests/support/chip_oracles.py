@@ -13,7 +13,9 @@ def infidelities(chip, truth, count=5):
     found = []
     for seed in range(count):
         settings = chip.settings(target := haar_unitary(chip.layout.modes, 1000 + seed))
-        found.append((1 - fidelity(truth.matrix(settings), target), 1 - settings.fidelity))
+        found.append(
+            (1 - fidelity(truth.matrix(settings), target, lossy=True), 1 - settings.fidelity)
+        )
     return np.transpose(found)
 
 

@@ -96,7 +96,9 @@ def fidelity_to_target(folder):
     """Return the result, and its fidelity to the matrix that was programmed."""
     result = analyze(read_count_tables(folder), bootstrap=0)
     target = np.loadtxt(Path(folder) / "target.txt", dtype=complex)
-    return result, fidelity(result.matrix, target[np.ix_(result.outputs, result.inputs)])
+    return result, fidelity(
+        result.matrix, target[np.ix_(result.outputs, result.inputs)], lossy=True
+    )
 
 
 def walk_held_out(folder, singles, seed=0):

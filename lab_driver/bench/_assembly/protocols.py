@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bluesky.utils import MsgGenerator
 
     from lab_driver.bench._assembly.bench import Bench
+    from lab_driver.plans.stubs import Effort, Session
 
 _MOST_CHANNELS = 64
 
@@ -66,7 +67,7 @@ class Protocol(ABC):
     def plan(self, bench: Bench, request: Request) -> MsgGenerator[Any]:
         """Return the plan that measures the device. `run` makes one from stubs."""
 
-    def forecast(self, bench: Bench, request: Request) -> plans.Effort:
+    def forecast(self, bench: Bench, request: Request) -> Effort:
         """Return what the plan expects to need, for a dry run."""
         raise InputError(f"the {self.name} protocol cannot forecast its duration")
 
@@ -94,10 +95,12 @@ class Protocol(ABC):
         return [part for missing, part in needs if missing]
 
     def run(
-        self, bench: Bench, request: Request, body: Callable[[plans.Session], MsgGenerator[Any]]
+        self, bench: Bench, request: Request, body: Callable[[Session], MsgGenerator[Any]]
     ) -> MsgGenerator[Any]:
         """Return a plan that opens a run on the bench's devices, and does ``body(session)``."""
-        session = plans.Session(
+        from lab_driver.plans.stubs import Session
+
+        session = Session(
             counter=bench.counter,
             router=bench.router,
             stages=bench.stages[: self.stages],
@@ -134,7 +137,7 @@ class TwoPhoton(Protocol):
             bench.counter, bench.stages[0], router, bench.spectrometer, **arguments
         )
 
-    def forecast(self, bench: Bench, request: Request) -> plans.Effort:
+    def forecast(self, bench: Bench, request: Request) -> Effort:
         """Return the effort of the first pass."""
         from lab_driver.plans._internal import Pass
 
@@ -169,7 +172,7 @@ class Scattershot(Protocol):
             **_arguments(bench, request),
         )
 
-    def forecast(self, bench: Bench, request: Request) -> plans.Effort:
+    def forecast(self, bench: Bench, request: Request) -> Effort:
         """Return the effort of the search and the first sweeps."""
         from lab_driver.plans._internal import scattershot_effort
 

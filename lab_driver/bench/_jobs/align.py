@@ -16,7 +16,6 @@ from lab_driver.bench._jobs.run_folder import open_run
 from lab_driver.errors import InputError
 from lab_driver.formats._internal import PathLike
 from lab_driver.offline import MeasuredDip, load_dip
-from lab_driver.plans import Session
 from lab_driver.plans._internal import (
     MOST_ROTATORS,
     RATES,
@@ -25,6 +24,7 @@ from lab_driver.plans._internal import (
     require_duration,
     watch_rates,
 )
+from lab_driver.plans.stubs import Session
 from lab_driver.runs import Rates, Setting
 from lab_driver.runs._internal import HOM, ONE_DIP_SORTING
 

@@ -44,7 +44,7 @@ def judge(
         for misfit, term in zip(found.misfits, solution.model.terms, strict=True)
         if term.name != "powers" or len(found.misfits) == 1
     )
-    suspect = p_value < FALSE_ALARM
+    suspect, drift = p_value < FALSE_ALARM, None
     if name == "unitary":
         wild = relative > _WILD_SCATTER and not found.known.all()
         faults = _blame(solution, found) if suspect or wild else []
@@ -59,7 +59,8 @@ def judge(
     if not solution.fit.converged:
         faults.append("the fit did not converge")
     if suspect and (swap := _swapped_outputs(solution)):
-        faults.insert(0, swap)
+        # That also makes later scans those of another matrix, which is no drift.
+        faults = [swap, *(fault for fault in faults if fault != drift)]
     missed = _missed_dips(solution)
     if reference and shows_no_dip(reference) and name == "unitary":
         missed.append("the scan of the reference splitter")

@@ -53,6 +53,11 @@ class Changes:
         return changes - self.matrix * self._port_logs(changes * self.matrix.conj())
 
     def _port_logs(self, along: Matrix) -> Matrix:
+        if along.shape[2] == 1:
+            # Factors on the outputs would leave nothing of one column, so its moduli count.
+            power = np.abs(self.matrix) ** 2
+            scale = along.real.sum(axis=1, keepdims=True) / power.sum()
+            return scale + 1j * along.imag / power.clip(1e-300)
         if symmetry := self._symmetry:
             along = symmetry.rows @ along @ symmetry.columns.T
         factors = np.hstack([along.sum(axis=2), along.sum(axis=1)]) @ self._best_factors
