@@ -41,7 +41,8 @@ def table_rows(folder):
     cases = {
         "tags in ps": (every_tag, "channel,time_ps", "%d,%d", [channels, times]),
         "tags in ns": (every_tag, "channel,time_ns", "%d,%.3f", [channels, times / 1e3]),
-        "a spectrum": (read_spectrum, "nm,counts", "%.5f,%d", [axis, counts]),
+        "a spectrum's numbers": (every_column, "nm,counts", "%.5f,%d", [axis, counts]),
+        "the same, checked as a spectrum": (read_spectrum, "nm,counts", "%.5f,%d", [axis, counts]),
         "coincidences": (
             every_column,
             "a,b,i,j,fs,n",
