@@ -64,6 +64,9 @@ def joint_result(
         ),
         **_derived.transmissions(solution, statistical.information),
     )
+    if not solution.problem.symmetry:
+        # Only the waveplates' findings still need it, and the whole errors make one as large.
+        del statistical.information
     if name != "unitary":
         result = _with_systematics(
             _as_seen(result, solution), solution, statistical, variances, rng

@@ -37,7 +37,7 @@ def resample(
     redrawn = np.zeros(parameters.size)
     for name, place in parameters.place.items():
         redrawn[place] = name != "efficiency" and parameters.slices[name].centre is not None
-    shakes = errors.steps() if errors.flat else None
+    shakes = rng.normal(size=(count, turns)) @ errors.steps() if errors.flat else None
     matrices, gammas = [], []
     for done in range(count):
         if progress:
@@ -51,7 +51,7 @@ def resample(
         if shakes is None:
             refit = _chord(trial, trial.evaluate(fit.state), errors.information)
         else:
-            step = np.pad(rng.normal(size=turns) @ shakes, (0, parameters.size - turns))
+            step = np.pad(shakes[done], (0, parameters.size - turns))
             refit = maximize(trial, trial.moved(fit.state, step), _CONVERGED, rounds=40)
         matrices.append(model.transfer.matrix(refit.state))
         gammas.append(model.overlap.matching(refit.state).mean())

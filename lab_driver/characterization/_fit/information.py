@@ -121,8 +121,8 @@ class Information:
         # How the best local values follow each quantity, and so each shared parameter.
         self._follow = self._local_covariance @ fishers[:, own]
         values = self._follow[:, :, slots] * factor[:, None]
-        rows = np.repeat(place, count, axis=0).ravel()
-        starts = np.arange(0, values.size + 1, len(slots))
+        rows = np.repeat(place.astype(np.int32), count, axis=0).ravel()
+        starts = np.arange(0, values.size + 1, len(slots), dtype=np.int32)
         self._coupling = csc_array((values.ravel(), rows, starts), (size, len(starts) - 1))
 
     def _chunks(self, blocks: slice = slice(None)) -> list[slice]:

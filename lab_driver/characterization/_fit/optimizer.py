@@ -2,7 +2,6 @@
 
 import math
 
-from lab_driver.characterization._fit.information import Information
 from lab_driver.characterization._fit.likelihood import Fit, Likelihood
 from lab_driver.characterization._fit.parameters import State
 
@@ -15,8 +14,9 @@ def maximize(model: Likelihood, state: State, tolerance: float = 1e-3, rounds: i
     """Return the nearest maximum. Its ``converged`` is false if the rounds ran out on the way."""
     fit, damping, slow, gain = model.evaluate(state), 1e-4, 0, math.inf
     for _ in range(rounds):
-        slopes = model.slopes(fit)
-        score, information = model.score(fit, slopes), Information(slopes, model.parameters)
+        information = model.information(fit)
+        information.forget_blocks()
+        score = model.score(fit, information.slopes)
         if len(pinned := model.parameters.pinned(fit.state, score)):
             information.stiffen(pinned, 1e8 * information.fisher[pinned, pinned])
         for _ in range(_ATTEMPTS):
@@ -30,8 +30,8 @@ def maximize(model: Likelihood, state: State, tolerance: float = 1e-3, rounds: i
             damping *= 5
         else:
             return fit._replace(converged=found is not None and found[1] < _NEAR_ENOUGH)
-        # Else they would still take their memory while the next ones are made.
-        del slopes, information
+        # Else it would still take its memory while the next one is made.
+        del information
         gain, fit = fit.deviance - trial.deviance, trial
         damping = max(damping * (0.1 if gain > 0.7 * promised else 1.5), 1e-12)
         # Counts without noise have a deviance near 0, and are followed all the way there.
