@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +38,10 @@ def resample(
     redrawn = np.zeros(parameters.size)
     for name, place in parameters.place.items():
         redrawn[place] = name != "efficiency" and parameters.slices[name].centre is not None
-    shakes = rng.normal(size=(count, turns)) @ errors.steps() if errors.flat else None
+    shakes = _shakes(errors, count, rng)
+    if errors.flat and solution.large:
+        # Drawing them all now frees the large matrix that they come from.
+        shakes = iter(list(shakes))
     matrices, gammas = [], []
     for done in range(count):
         if progress:
@@ -48,14 +52,21 @@ def resample(
         ]
         parameters.centre = rng.normal(values, widths * redrawn)
         trial = model.with_terms(terms).with_parameters(parameters)
-        if shakes is None:
+        if not errors.flat:
             refit = _chord(trial, trial.evaluate(fit.state), errors.information)
         else:
-            step = np.pad(shakes[done], (0, parameters.size - turns))
+            step = np.pad(next(shakes), (0, parameters.size - turns))
             refit = maximize(trial, trial.moved(fit.state, step), _CONVERGED, rounds=40)
         matrices.append(model.transfer.matrix(refit.state))
         gammas.append(model.overlap.matching(refit.state).mean())
     return np.array(matrices), np.array(gammas)
+
+
+def _shakes(errors: Statistical, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """Yield random steps of the size of the error bars."""
+    steps = errors.steps()
+    for _ in range(count):
+        yield rng.normal(size=len(steps)) @ steps
 
 
 def _chord(model: Likelihood, fit: Fit, information: Information) -> Fit:
